@@ -1,0 +1,122 @@
+"""Binomial draws by inversion: one random word each, with no table, loop or branch.
+
+The outcomes 0 to 7 come from summing the exact probabilities. Larger ones come from an expansion
+of the quantile about the normal's. Every count and probability takes the same arithmetic, so
+a draw's cost is constant. docs/sampler.md gives the derivation and the measured error.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float32, Int32, UInt32
+
+from .elementary import (
+    exp2_and_complement,
+    nearest_integer,
+    normal_deviate,
+    polynomial,
+    to_bits,
+    to_float,
+)
+
+_SEARCHED = 8
+# Rounding must not carry the search past the end of a thin upper tail, so it stops just short.
+_TAIL_GUARD = 1 - 6e-7
+# From experiments/fit_sampler.py. The pairs are the a and b of a + b p (1 - p).
+_DAMPING = 0.2
+_FIRST_ORDER = ((-0.0272941562, 0.194248024), (-0.0140521136, -0.0280334281))
+_SECOND_ORDER = ((-0.0195106758, -0.00834053945), (0.00160817565, 0.0399072805),
+                 (0.00132676141, -0.00312523564))  # fmt: skip
+_THIRD_ORDER = (0.00540989105, 0.00162641202, -0.000802759875)
+
+
+class Chance(NamedTuple):
+    """A probability, prepared once for many draws.
+
+    Draws count the rarer of success and failure, whose probability p is at most a half.
+    """
+
+    signed: Float32[Array, "*shape"]  # p, with the sign bit set where it is that of failure
+    log2_miss: Float32[Array, "*shape"]  # log2(1 - p)
+    odds: Float32[Array, "*shape"]  # p / (1 - p)
+
+    @classmethod
+    def of(cls, success: Array, failure: Array) -> "Chance":
+        """From two non-negative weights. Where both are zero, nothing succeeds."""
+        total = success + failure
+        rarer = jnp.abs(jnp.minimum(success, failure)) / jnp.where(total > 0, total, 1)
+        p = rarer.astype(jnp.float32)
+        return cls(jnp.where(success > failure, -p, p), jnp.log1p(-p) / math.log(2), p / (1 - p))
+
+
+class Variate(NamedTuple):
+    """A uniform random word, and the standard normal deviate at the same quantile."""
+
+    word: UInt32[Array, "*shape"]
+    normal: Float32[Array, "*shape"]
+
+    @classmethod
+    def of(cls, word: Array) -> "Variate":
+        lower, tail = _half_and_tail(word)
+        deviate = normal_deviate(tail)
+        return cls(word, jnp.where(lower, -deviate, deviate))
+
+
+def binomial(
+    variate: Variate, trials: Int32[Array, "*shape"], chance: Chance
+) -> Int32[Array, "*shape"]:
+    """The successes in 0 to 2**31 - 1 trials, as a function of a uniform random word."""
+    small = _search(variate.word, trials, chance)
+    large = _expansion(variate.normal, trials, jnp.abs(chance.signed))
+    rarer = jnp.minimum(trials, jnp.where(small < _SEARCHED, small, jnp.maximum(small, large)))
+    return jnp.where(to_bits(chance.signed) < 0, trials - rarer, rarer)
+
+
+def _half_and_tail(word: Array) -> tuple[Array, Array]:
+    """Whether the draw is in the lower half, and the probability beyond it in that half.
+
+    Unlike one uniform number, this resolves both tails finely in float32.
+    """
+    signed = to_float(to_bits(word)) + 0.5
+    return signed < 0, jnp.abs(signed) * 2.0**-32
+
+
+def _search(word: Array, trials: Array, chance: Chance) -> Array:
+    """The outcome, or _SEARCHED if it is at least that."""
+    n, (lower, tail) = to_float(trials), _half_and_tail(word)
+    mass, beyond_zero = exp2_and_complement(n * chance.log2_miss)
+    unspent = jnp.where(lower, tail - mass, beyond_zero * _TAIL_GUARD - tail)
+    growth = (n + 1) * chance.odds
+    # One sign bit for each outcome that the word does not get past.
+    stopped = lax.bitcast_convert_type(unspent, jnp.uint32) >> 31
+    for k in range(1, _SEARCHED):
+        mass = mass * (growth * (1 / k) - chance.odds)
+        unspent = unspent - mass
+        stopped = stopped << 1 | lax.bitcast_convert_type(unspent, jnp.uint32) >> 31
+    return _SEARCHED - lax.population_count(stopped).astype(jnp.int32)
+
+
+def _expansion(w: Array, trials: Array, p: Array) -> Array:
+    """The quantile at the normal deviate w: a Cornish-Fisher series with fitted later terms."""
+    whole, fraction = _split_mean(trials, p)
+    spread, skew, w2 = p * (1 - p), 1 - 2 * p, w * w
+    sigma = jnp.sqrt(to_float(trials) * spread)
+    small = 1 / (sigma + _DAMPING * skew * w)
+    first = w * polynomial(w2, [a + b * spread for a, b in _FIRST_ORDER])
+    second = skew * polynomial(w2, [a + b * spread for a, b in _SECOND_ORDER])
+    third = w * polynomial(w2, _THIRD_ORDER)
+    leading = fraction + sigma * w + skew * (w2 - 1) * (1 / 6)
+    return whole + nearest_integer(polynomial(small, [leading, first, second, third]))
+
+
+def _split_mean(trials: Array, p: Array) -> tuple[Array, Array]:
+    """trials * p as an integer plus a small float, since float32 alone is off by up to 100."""
+    n = to_float(trials)
+    whole = (n * p).astype(jnp.int32)
+    # Floats from 2 to 4 are 2**-22 apart, so this is p in 22-bit fixed point.
+    coarse = to_bits(p + 2) - 0x40000000
+    # Both products wrap around, but their difference fits and so is exact.
+    difference = trials * coarse - (whole << 22)
+    return whole, to_float(difference) * 2.0**-22 + n * (p - to_float(coarse) * 2.0**-22)
