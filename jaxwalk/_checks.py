@@ -1,0 +1,106 @@
+"""Refusing bad input: at once where values are known, at run time where they are traced."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import Tracer
+from jaxtyping import Array
+
+T = TypeVar("T")
+
+INT32_MAX = 2**31 - 1
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def under_jit() -> bool:
+    """Whether operations are being recorded, as in jit or scan, rather than run."""
+    return is_traced(lax.stop_gradient(jax.device_put(0)))
+
+
+def known_value(array: Any) -> np.ndarray | None:
+    """The numbers in an array, if they are known now. They are under grad, but not jit or vmap."""
+    if is_traced(array):
+        array = lax.stop_gradient(array)
+    return None if is_traced(array) else np.asarray(array)
+
+
+def require(value: T, ok: Any, message: str) -> T:
+    """Return `value`, to be used in place of the original so that a traced check is kept."""
+    known = known_value(ok)
+    if known is None:
+        return eqx.error_if(value, ~jnp.all(ok), message)
+    if not known.all():
+        raise ValueError(message)
+    return value
+
+
+def float_dtype() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def real_array(value: Any, name: str) -> Array | np.ndarray:
+    """Floats, kept in NumPy unless traced, so that they can be checked even inside jit."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a regular array of numbers: {error}") from None
+    if not jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.kind not in "biu":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype} values.")
+    if array.dtype in (np.float32, np.float64):
+        return array
+    return array.astype(float_dtype())
+
+
+def whole_number(value: Any, name: str, least: int = 1, most: float = INT32_MAX) -> int:
+    number = _scalar(value, name)
+    if not (math.isfinite(number) and number == int(number) and least <= number <= most):
+        raise ValueError(f"{name} must be a whole number from {least} to {most:,}, not {number!r}.")
+    return int(number)
+
+
+def positive_number(value: Any, name: str) -> float:
+    number = _scalar(value, name)
+    if not 0 < number < math.inf:
+        raise ValueError(f"{name} must be a positive, finite number, not {number!r}.")
+    return float(number)
+
+
+def one_of(value: Any, name: str, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if not (isinstance(value, str) and value in choices):
+        close = difflib.get_close_matches(str(value).lower(), choices, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}, not {value!r}.{hint}")
+    return value
+
+
+def _scalar(value: Any, name: str) -> Any:
+    if is_traced(value):
+        raise ValueError(f"{name} cannot be traced. Pass a Python number, or make it static.")
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"{name} must be a number, not {value!r}.")
+    return value
+
+
+def checked_key(key: Any) -> Array:
+    """One typed JAX key, from a typed or a legacy one."""
+    dtype = getattr(key, "dtype", None)
+    if dtype == np.uint32 and key.shape in [(2,), (4,)]:
+        return jax.random.wrap_key_data(key, impl="threefry2x32" if key.size == 2 else "rbg")
+    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.shape != ():
+        raise ValueError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
+    return key

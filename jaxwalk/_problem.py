@@ -1,0 +1,54 @@
+"""What was asked for. Chains and results carry it as their provenance."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ._checks import is_traced, known_value, require
+from ._lattice import Lattice, site_array
+
+
+class Problem(eqx.Module):
+    """The arguments of `discretize`, with every default resolved.
+
+    `tensor` is `(d, d)` or `(*shape, d, d)`, `mask` is `shape` or None, and `boundary` holds the
+    low and the high side of each axis.
+    """
+
+    lattice: Lattice
+    tensor: Float[Array, "... d d"]
+    mask: Bool[Array, "*shape"] | None
+    duration: float = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    scheme: str = eqx.field(static=True)
+    form: str = eqx.field(static=True)
+    boundary: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    monotone: bool = eqx.field(static=True)
+    max_anisotropy: float | None = eqx.field(static=True)
+
+    @property
+    def time_step(self) -> float:
+        """`duration / steps`."""
+        return self.duration / self.steps
+
+    def __repr__(self) -> str:
+        return (
+            f"Problem({self.lattice}, {self.scheme!r}, {self.steps:,} steps to {self.duration:g})"
+        )
+
+
+def checked_start(problem: Problem, start: Any) -> Any:
+    """A finite site array with nothing outside the mask; in NumPy unless it is traced."""
+    start = site_array(problem.lattice, start, "The start")
+    values = known_value(start)
+    values = start if values is None else values
+    start = require(
+        start, abs(values) < np.inf, "The start has NaN or infinite values. Replace them."
+    )
+    if problem.mask is None:
+        return start
+    mask = problem.mask if is_traced(problem.mask) else np.asarray(problem.mask)
+    message = "The start is not zero outside the mask (true means inside). Pass `start * mask`."
+    return require(start, mask | (values == 0), message)

@@ -1,0 +1,92 @@
+"""Where moves lead.
+
+Values by move are `(slots, cells)` arrays: each cell has the same number of slots, and each slot
+holds one move out of it. Every move has an opposite that leads back, perhaps with probability
+zero, so what arrives at a cell can be gathered and nothing is ever scattered.
+"""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int32, Shaped
+
+
+class AbstractRoutes(eqx.Module):
+    @property
+    @abc.abstractmethod
+    def halo(self) -> int:
+        """The padding that `destinations` needs at each end."""
+
+    @abc.abstractmethod
+    def opposite(self, values: Shaped[Array, "slots cells"]) -> Shaped[Array, "slots cells"]:
+        """For each move, the value of the move that leads back."""
+
+    @abc.abstractmethod
+    def arrivals(self, leaving: Sequence[Shaped[Array, " cells"]]) -> Shaped[Array, " cells"]:
+        """The sum over all moves into each cell."""
+
+    @abc.abstractmethod
+    def destinations(self, padded: Array, first: Any, cells: int) -> Sequence[Array]:
+        """For each slot, the value at the far end of its move. Cell 0 is `padded[first]`."""
+
+
+class Shifts(AbstractRoutes):
+    """Slot s leads from cell i to cell i + offsets[s]. Slots 2k and 2k + 1 are opposites."""
+
+    offsets: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def halo(self) -> int:
+        return max(map(abs, self.offsets))
+
+    def opposite(self, values: Array) -> Array:
+        return jnp.stack(self._opposite_rows(list(values)))
+
+    def arrivals(self, leaving: Sequence[Array]) -> Array:
+        first, *others = self._opposite_rows(leaving)
+        return sum(others, first)
+
+    def destinations(self, padded: Array, first: Any, cells: int) -> Sequence[Array]:
+        return [window(padded, first + offset, cells) for offset in self.offsets]
+
+    def _opposite_rows(self, values: Sequence[Array]) -> list[Array]:
+        zero, cells = jnp.zeros((), values[0].dtype), len(values[0])
+        shifts = [max(-cells, min(offset, cells)) for offset in self.offsets]
+        return [lax.pad(values[slot ^ 1], zero, [(-by, by, 0)]) for slot, by in enumerate(shifts)]
+
+
+class Table(AbstractRoutes):
+    """Each cell lists its own moves. An unused slot is its own opposite."""
+
+    targets: Int32[Array, "slots cells"]
+    back: Int32[Array, "slots cells"]  # the flat index of the opposite move
+
+    @property
+    def halo(self) -> int:
+        # With none, XLA fuses a step into the next one's gathers and computes it for each slot.
+        return 16
+
+    def opposite(self, values: Array) -> Array:
+        return _take(values.reshape(-1), self.back)
+
+    def arrivals(self, leaving: Sequence[Array]) -> Array:
+        flat = jnp.concatenate(leaving)
+        first, *others = (_take(flat, row) for row in self.back)
+        return sum(others, first)
+
+    def destinations(self, padded: Array, first: Any, cells: int) -> Sequence[Array]:
+        return [_take(padded, first + row) for row in self.targets]
+
+
+def window(values: Array, first: Any, length: int) -> Array:
+    return lax.dynamic_slice(values, (first,), (length,), allow_negative_indices=False)
+
+
+def _take(values: Array, indices: Array) -> Array:
+    return (
+        jnp.asarray(values).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
