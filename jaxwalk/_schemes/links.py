@@ -1,0 +1,107 @@
+"""Laying directions over a domain: which cell each move reaches, and how much of it is open."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int32
+
+from .._checks import INT32_MAX, float_dtype
+from .._memory import require_memory
+from .._routes import AbstractRoutes, Shifts, Table
+from .domain import Domain
+from .terms import decode
+
+# The most that building a chain and walking it hold at once, for each slot of each cell.
+_BYTES_PER_SLOT = 50
+
+
+class Links(eqx.Module):
+    routes: AbstractRoutes
+    directions: Int32[Array, "slots #cells"]
+    share: Float[Array, "slots cells"]
+    absorbed: Bool[Array, "slots cells"] | None
+    on_absorbing_wall: Bool[Array, " cells"] | None
+
+
+def shifted_links(domain: Domain, codes: np.ndarray) -> Links:
+    """Every cell has a slot for each sign of every direction."""
+    cells = np.arange(len(domain.origins))
+    _check_size(2 * len(codes), len(cells))
+    moves = [sign * move for move in decode(codes, len(domain.boundary)) for sign in (1, -1)]
+    _, share, absorbed = zip(*(domain.follow(cells, move) for move in moves), strict=True)
+    routes = Shifts(tuple(int(domain.grid.line_position(move)) for move in moves))
+    return _links(domain, routes, np.repeat(codes, 2)[:, None], share, absorbed)
+
+
+def tabled_links(domain: Domain, uses: np.ndarray) -> Links:
+    """A cell has slots only for edges that it or the cell at the other end uses.
+
+    `uses` is `(terms, cells)`: the directions that each cell uses, or zero.
+    """
+    count = len(domain.origins)
+    _check_size(2 * int(np.count_nonzero(uses, axis=0).max()), count)
+    filled = np.zeros(count, np.int32)
+
+    def claim(cells: np.ndarray) -> np.ndarray:
+        filled[cells] += 1
+        return (filled[cells] - 1).astype(np.int64) * count + cells
+
+    edges, exits = [], []
+    for code, users in _users(uses):
+        move = decode(code, len(domain.boundary))
+        ahead, behind = domain.follow(users, move), domain.follow(users, -move)
+        forward = ahead.targets >= 0
+        # An edge between two users has been found already, from its other end.
+        backward = (behind.targets >= 0) & ~np.isin(behind.targets, users, kind="table")
+        tails = claim(np.concatenate([users[forward], behind.targets[backward]]))
+        heads = claim(np.concatenate([ahead.targets[forward], users[backward]]))
+        share = np.concatenate([ahead.share[forward], behind.share[backward]], dtype=np.float32)
+        edges.append((code, tails, heads, share))
+        exits += [(code, claim(users[j.absorbed]), j.share[j.absorbed]) for j in (ahead, behind)]
+
+    shape = (max(int(filled.max()), 1), count)
+    _check_size(*shape)
+    back = np.arange(shape[0] * count, dtype=np.int32)
+    directions, absorbed = np.zeros_like(back), np.zeros(len(back), bool)
+    shares = np.zeros(len(back), float_dtype())
+    while edges:
+        code, tails, heads, share = edges.pop()
+        for slots, opposites in ((tails, heads), (heads, tails)):
+            back[slots], directions[slots], shares[slots] = opposites, code, share
+    for code, slots, share in exits:
+        directions[slots], shares[slots], absorbed[slots] = code, share, True
+    routes = Table(jnp.asarray(back.reshape(shape) % count), jnp.asarray(back.reshape(shape)))
+    return _links(domain, routes, *(a.reshape(shape) for a in (directions, shares, absorbed)))
+
+
+def _users(uses: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    order = np.argsort(uses, axis=None, kind="stable")
+    codes, starts = np.unique(uses.ravel()[order], return_index=True)
+    for code, entries in zip(codes, np.split(order, starts[1:]), strict=True):
+        if code:
+            yield code, (entries % uses.shape[1]).astype(np.int32)
+
+
+def _links(
+    domain: Domain, routes: AbstractRoutes, directions: Any, share: Any, absorbed: Any
+) -> Links:
+    absorbs = domain.sides("absorbing").any()
+    return Links(
+        routes,
+        jnp.asarray(directions, jnp.int32),
+        jnp.asarray(np.asarray(share, float_dtype())),
+        jnp.asarray(np.asarray(absorbed)) if absorbs else None,
+        jnp.asarray(domain.on_absorbing_wall) if absorbs else None,
+    )
+
+
+def _check_size(slots: int, cells: int) -> None:
+    what = f"A chain with {slots} moves at each of {cells:,} sites"
+    fix = "Use fewer sites, or less anisotropy."
+    require_memory(_BYTES_PER_SLOT * slots * cells, what, fix)
+    # One more slot for absorption. This also keeps the sampler's counters from repeating.
+    if (slots + 1) * cells > INT32_MAX:
+        raise ValueError(f"{what} is past the limit of 2**31 moves in all. {fix}")
