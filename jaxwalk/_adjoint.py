@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -24,7 +25,7 @@ Inputs = tuple[list[Array], Array, Array]
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def advance(stencil: Stencil, values: Array, count: Array, most: int) -> Array:
     """The values after `count` steps. The static `most` bounds it, for reverse mode's buffers."""
-    return _in_turn_on_cpu(Stencil.repeat)(stencil, values, count)
+    return stencil.repeat(values, count)
 
 
 @advance.defjvp
@@ -47,10 +48,22 @@ def _advance_jvp(most: int, primals: tuple, tangents: tuple) -> tuple[Array, Arr
 
 
 def _in_turn_on_cpu(loop: Callable) -> Callable:
-    """Under vmap, a CPU runs one problem at a time in its cache, three times as fast."""
+    """Under vmap, a CPU runs one problem at a time in its cache, three times as fast.
+
+    Only for loops that are never differentiated, since custom_vmap does not survive that.
+    """
     if jax.default_backend() != "cpu":
         return loop
-    return jax.custom_batching.sequential_vmap(lambda *arguments: loop(*arguments))
+    in_turn = jax.custom_batching.custom_vmap(lambda *arguments: loop(*arguments))
+
+    # jax.custom_batching.sequential_vmap, except that it allows for nothing being batched.
+    @in_turn.def_vmap
+    def _(size: int, batched: list, *arguments: Any) -> tuple[Any, Any]:
+        mapped, shared = eqx.partition(list(arguments), batched)
+        result = lax.map(lambda one: loop(*eqx.combine(one[1], shared)), (jnp.arange(size), mapped))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return in_turn
 
 
 def _linear_map(

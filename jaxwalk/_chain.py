@@ -1,12 +1,14 @@
 """The Markov chain that `solve` and `walk` share."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import sparse
 
 from ._cells import Cells
+from ._checks import is_traced, require
 from ._lattice import Lattice
 from ._problem import Problem
 from ._routes import AbstractRoutes
@@ -94,3 +96,16 @@ def checked_chain(chain: Chain) -> Chain:
     if not isinstance(chain, Chain):
         raise ValueError(f"Expected a Chain, not {type(chain).__name__}. Make one with discretize.")
     return chain
+
+
+def walkable(chain: Chain) -> Transitions:
+    """The transitions, once they are known to be probabilities."""
+    transitions = chain.transitions
+    if chain.problem.monotone:
+        return transitions
+    known = transitions if is_traced(transitions) else jax.tree.map(np.asarray, transitions)
+    message = (
+        "This chain has negative weights, which monotone=False admits for solve alone. To walk, "
+        "discretize with monotone=True; its error names a lattice and steps that work."
+    )
+    return require(transitions, (known.moving >= 0).all() & (known.leaving() <= 1).all(), message)

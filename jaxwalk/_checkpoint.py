@@ -28,6 +28,10 @@ _LEAST_SECONDS_APART = 2.0
 _MOST_TIME_SAVING = 0.05
 
 
+class SettingsChangedError(ValueError):
+    """The checkpoint cannot serve the run that was asked for."""
+
+
 def run_settings(
     problem: Problem, walker: Walker, stops: np.ndarray, keep: str, observe: Observe | None
 ) -> dict[str, Any]:
@@ -109,7 +113,7 @@ class Checkpoint:
             name for name, now in self._settings.items() if not _same(name, stored[name], now)
         ]
         if changed:
-            raise ValueError(
+            raise SettingsChangedError(
                 f"The checkpoint in {self._folder} is of a run with different settings: "
                 f"{', '.join(changed)}. Put them back, or use another folder."
             )
@@ -120,7 +124,7 @@ class Checkpoint:
         state = self._load("state.npz")
         done = int(state.pop("done"))
         if state and done > replicates:
-            raise ValueError(
+            raise SettingsChangedError(
                 f"The checkpoint in {self._folder} holds the moments of {done:,} replicates, which "
                 f"cannot be cut to {replicates:,}. Ask for at least as many, or use another folder."
             )

@@ -45,6 +45,11 @@ def require(value: T, ok: Any, message: str) -> T:
     return value
 
 
+def python_number(scalar: Any) -> Any:
+    """An int or a float, unless it is traced."""
+    return scalar if is_traced(scalar) else scalar.item()
+
+
 def float_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
@@ -74,6 +79,12 @@ def positive_number(value: Any, name: str) -> float:
     if not 0 < number < math.inf:
         raise ValueError(f"{name} must be a positive, finite number, not {number!r}.")
     return float(number)
+
+
+def length_of(value: Any) -> int | None:
+    """The length of a list, tuple or array; None for anything else."""
+    listed = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    return len(value) if listed else None
 
 
 def one_of(value: Any, name: str, choices: Iterable[str]) -> str:

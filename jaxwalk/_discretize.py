@@ -165,7 +165,7 @@ def _evaluate(function: Any, lattice: Lattice) -> Any:
         shape = None
     if shape in [(), matrix]:
         at_each = jax.vmap(lambda p: jnp.asarray(function(p)))(points.reshape(-1, lattice.ndim))
-        field = at_each.reshape(lattice.shape + shape)
+        field = at_each.reshape(lattice.shape + at_each.shape[1:])
     else:
         field = function(points)
     return (

@@ -1,7 +1,7 @@
 """Running batches of replicates: from the host in legs, or inside a caller's jit."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -39,7 +39,7 @@ def walk_batches(
     reading: Reading,
     placement: Placement,
     progress: Progress,
-) -> Iterator[Frames]:
+) -> Generator[Frames, None, None]:
     """The frames of each batch in turn, on the host. Closing the iterator stops the threads."""
     mesh = Mesh(np.array(placement.devices), (_AXIS,))
     start = np.broadcast_to(walker.start, (placement.batch, walker.cells.count))

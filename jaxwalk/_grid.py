@@ -72,7 +72,7 @@ class Grid:
     def points(self) -> np.ndarray:
         return self.coordinates() / self.period * self.size
 
-    def site_at(self, coordinates: np.ndarray) -> np.ndarray:
+    def site_at(self, coordinates: np.ndarray) -> Any:
         """The flat index in a site array."""
         halve = np.arange(len(self.size)) == self.staggered_axis
         return np.ravel_multi_index(tuple(np.moveaxis(coordinates >> halve, -1, 0)), self.shape)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ._checks import INT32_MAX, one_of, positive_number, real_array, whole_number
+from ._checks import INT32_MAX, length_of, one_of, positive_number, real_array, whole_number
 from ._grid import KINDS, Grid, site_shape
 from ._memory import require_memory
 from ._tensor import as_device_array
@@ -36,7 +36,7 @@ class Lattice(eqx.Module):
     def __init__(self, kind: str, size: Sequence[float], intervals: Sequence[int]) -> None:
         self.kind = one_of(kind, "kind", KINDS)
         self.size = checked_size(size)
-        if np.shape(intervals) != (len(self.size),):
+        if length_of(intervals) != len(self.size):
             raise ValueError(
                 f"intervals must be {len(self.size)} whole numbers, one for each length in size, "
                 f"not {intervals!r}. To have some chosen for you, use lattice_for."
@@ -101,7 +101,7 @@ def grid_of(lattice: Lattice) -> Grid:
 
 
 def checked_size(size: Any) -> tuple[float, ...]:
-    if np.shape(size) not in [(2,), (3,)]:
+    if length_of(size) not in (2, 3):
         raise ValueError(f"size must be two or three lengths, such as (1.0, 0.8), not {size!r}.")
     return tuple(positive_number(length, "Each length in size") for length in size)
 
@@ -115,3 +115,11 @@ def site_array(lattice: Lattice, values: Any, name: str) -> Any:
             f"lattice's shape {lattice.shape}{hint}."
         )
     return array
+
+
+def checked_plane(plane: Any, shape: tuple[int, ...]) -> tuple[int, int]:
+    """The axis and index of a slice named as ("z", 12)."""
+    if length_of(plane) != 2:
+        raise ValueError(f"plane must be an axis and an index, such as ('z', 12), not {plane!r}.")
+    axis = "xyz".index(one_of(plane[0], "The plane's axis", "xyz"))
+    return axis, whole_number(plane[1], "The plane's index", 0, shape[axis] - 1)

@@ -2,9 +2,13 @@
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import jax
 import psutil
+
+# jax.Device, which type checkers see as a variable.
+Device = Any
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -18,12 +22,17 @@ def host_memory() -> int:
     return min(limits)
 
 
-def device_memory(device: jax.Device) -> int:
+def device_memory(device: Device) -> int:
     return (device.memory_stats() or {}).get("bytes_limit", host_memory())
 
 
+def available_memory() -> int:
+    """For an array that passes through both the host and the default device."""
+    return min(host_memory(), device_memory(jax.local_devices()[0]))
+
+
 def require_memory(needed: float, what: str, fix: str) -> None:
-    limit = min(host_memory(), device_memory(jax.local_devices()[0]))
+    limit = available_memory()
     if needed > limit:
         raise ValueError(
             f"{what} needs about {format_bytes(needed)} of memory, "

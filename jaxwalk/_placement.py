@@ -14,7 +14,7 @@ import jax
 
 from ._checks import whole_number
 from ._compile import WORTH_SPLITTING
-from ._memory import device_memory, host_memory, require_memory
+from ._memory import Device, device_memory, host_memory, require_memory
 from ._walker import Walker
 
 # Cells side by side. A CPU core wants them in its cache; an accelerator wants all it can get.
@@ -26,7 +26,7 @@ _FRAME_BYTES = 2**28
 
 @dataclasses.dataclass(frozen=True)
 class Placement:
-    devices: tuple[jax.Device, ...]
+    devices: tuple[Device, ...]
     width: int  # replicates under one vmap, on each device
     threads: int
     split_loops: bool  # whether XLA should spread each loop over idle cores
@@ -37,7 +37,7 @@ class Placement:
         return self.width * len(self.devices)
 
     def map(self, job: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        """In order, with few results waiting. Compiled code releases the GIL, so threads suffice."""
+        """In order, with few results waiting. Compiled code releases the GIL."""
         if self.threads == 1:
             yield from map(job, items)
             return
@@ -64,7 +64,7 @@ def place(
     replicates: int,
     frame_bytes: int,
     batch_size: int | None = None,
-    devices: Sequence[jax.Device] | None = None,
+    devices: Sequence[Device] | None = None,
 ) -> Placement:
     """`frame_bytes` is all that is read from one replicate."""
     devices = _checked_devices(devices)
@@ -100,7 +100,7 @@ def accelerator_width(replicates: int, cells: int, bytes_each: int, memory: int)
     return math.ceil(replicates / math.ceil(replicates / most))
 
 
-def _checked_devices(devices: Sequence[jax.Device] | None) -> tuple[jax.Device, ...]:
+def _checked_devices(devices: Sequence[Device] | None) -> tuple[Device, ...]:
     if devices is None:
         return tuple(jax.devices())
     listed = isinstance(devices, Sequence) and all(isinstance(d, jax.Device) for d in devices)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import is_traced, one_of, real_array, whole_number
+from ._checks import is_traced, length_of, one_of, real_array, whole_number
 from ._grid import KINDS, Grid, site_shape
 from ._lattice import Lattice, checked_size
 from ._schemes.finite_volume import interior_stencil
@@ -204,7 +204,7 @@ def _alternatives(
 
 
 def _checked_intervals(intervals: Any, ndim: int) -> list[int | None]:
-    if np.shape(intervals) != (ndim,) or all(count is None for count in intervals):
+    if length_of(intervals) != ndim or all(count is None for count in intervals):
         raise ValueError(
             f"intervals must have {ndim} entries and fix at least one, such as (100, None), "
             f"not {intervals!r}."

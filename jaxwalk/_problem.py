@@ -39,16 +39,16 @@ class Problem(eqx.Module):
         )
 
 
-def checked_start(problem: Problem, start: Any) -> Any:
+def checked_start(lattice: Lattice, mask: Any, start: Any) -> Any:
     """A finite site array with nothing outside the mask; in NumPy unless it is traced."""
-    start = site_array(problem.lattice, start, "The start")
+    start = site_array(lattice, start, "The start")
     values = known_value(start)
     values = start if values is None else values
     start = require(
         start, abs(values) < np.inf, "The start has NaN or infinite values. Replace them."
     )
-    if problem.mask is None:
+    if mask is None:
         return start
-    mask = problem.mask if is_traced(problem.mask) else np.asarray(problem.mask)
+    mask = mask if is_traced(mask) else np.asarray(mask)
     message = "The start is not zero outside the mask (true means inside). Pass `start * mask`."
     return require(start, mask | (values == 0), message)

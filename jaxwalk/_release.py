@@ -23,7 +23,7 @@ class Release(NamedTuple):
 def release(problem: Problem, start: Any, particles: Any, rounding: str) -> Release:
     """Round the start as the paper does, or exactly, and rescale so that its mass is kept."""
     rounding = one_of(rounding, "rounding", ("nearest", "exact"))
-    start = checked_start(problem, start)
+    start = checked_start(problem.lattice, problem.mask, start)
     start = require(start, start >= 0, "The start has negative values. Particles need start >= 0.")
     start = require(start, (start > 0).any(), "The start is empty: it is zero at every site.")
     if not is_traced(particles):

@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 @functools.cache
 def current_versions() -> str:
     packages = ("jaxwalk", "jax", "jaxlib", "numpy")
-    found = {name: next(importlib.metadata.distributions(name=name), None) for name in packages}
+    found = {
+        name: next(iter(importlib.metadata.distributions(name=name)), None) for name in packages
+    }
     return ", ".join(
         f"{name} {dist.version if dist else 'unknown'}" for name, dist in found.items()
     )
@@ -95,7 +97,7 @@ class Ensemble(AbstractResult):
 
     problem: Problem
     times: Float[Array, " T"]
-    particles: Int[Array, ""]
+    particles: int
     particle_mass: Float[Array, ""]
     counts: Int[Array, "R T *shape"] | None
     observed: Any

@@ -43,7 +43,7 @@ def solve(
             place of the densities.
     """
     problem, transitions = checked_chain(chain).problem, chain.transitions
-    start = as_device_array(checked_start(problem, start))
+    start = as_device_array(checked_start(problem.lattice, problem.mask, start))
     schedule = schedule_for(problem, times)
     frames = len(schedule.stops)
     frame_bytes = start.nbytes if observe is None else observed_bytes(observe, problem.lattice)

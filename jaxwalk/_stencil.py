@@ -14,7 +14,7 @@ from ._routes import AbstractRoutes, window
 class Stencil(eqx.Module):
     """The linear map u -> u + gain * u + sum over slots of pull * (u at the far end - u).
 
-    Written with differences, it keeps a uniform density exactly and loses no mass to rows whose
+    Written with differences, it keeps a uniform density and loses no mass to rows whose
     rounded entries do not sum to one. Each slot is its own array, which XLA loops over best.
 
     A buffer holds padded values; in a longer one, `at` says where their padding begins.

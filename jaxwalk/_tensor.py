@@ -1,11 +1,12 @@
 """Diffusion tensors: making them and checking them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from ._checks import float_dtype, is_traced, known_value, real_array, require
 
@@ -13,9 +14,7 @@ from ._checks import float_dtype, is_traced, known_value, real_array, require
 _ASYMMETRY = 1e-5
 
 
-def rotated_tensor(
-    along: ArrayLike, across: ArrayLike, angle: ArrayLike
-) -> Float[Array, "*shape 2 2"]:
+def rotated_tensor(along: Any, across: Any, angle: Any) -> Float[Array, "*shape 2 2"]:
     """The tensor with diffusivity `along` in the direction `angle`, and `across` normal to it.
 
     The angle is in radians, anticlockwise from the x axis. Numbers give a `(2, 2)` array; arrays
@@ -59,7 +58,7 @@ def checked_tensor(tensor: Any, shape: tuple[int, ...], mask: np.ndarray | None 
     xp: Any = jnp if is_traced(tensor) else np
     if tensor.ndim == 0:
         tensor = xp.where(np.eye(ndim, dtype=bool), tensor, xp.zeros_like(tensor))
-    ignored = np.False_ if mask is None or tensor.ndim == 2 else ~mask
+    ignored = np.array(False) if mask is None or tensor.ndim == 2 else ~mask
     tensor = xp.where(ignored[..., None, None], xp.zeros_like(tensor), tensor)
     known = known_value(tensor)
     for fault, found in faults(tensor if known is None else known.astype(float)).items():
@@ -90,6 +89,19 @@ def faults(tensors: Any) -> dict[str, Any]:
         "not symmetric": abs(unit - unit.swapaxes(-1, -2)).max(axis=(-1, -2)) > _ASYMMETRY,
         "not positive definite (it is indefinite, singular or zero)": ~definite,
     }
+
+
+def component_names(ndim: int) -> dict[str, tuple[int, int]]:
+    """The independent components, "Dxx", "Dxy" and so on, with their indices."""
+    return {f"D{'xyz'[i]}{'xyz'[j]}": (i, j) for i in range(ndim) for j in range(i, ndim)}
+
+
+def from_components(components: Mapping[str, Any], ndim: int) -> np.ndarray:
+    """Symmetric `(..., d, d)` tensors from arrays named as in `component_names`."""
+    tensors = np.empty((*np.shape(components["Dxx"]), ndim, ndim))
+    for name, (i, j) in component_names(ndim).items():
+        tensors[..., i, j] = tensors[..., j, i] = components[name]
+    return tensors
 
 
 def rounding_error(tensor: Any) -> float:

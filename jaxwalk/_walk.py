@@ -12,10 +12,10 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from ._chain import Chain, checked_chain
 from ._checkpoint import Checkpoint, run_settings
-from ._checks import checked_key, is_traced, one_of, under_jit, whole_number
+from ._checks import checked_key, is_traced, one_of, python_number, under_jit, whole_number
 from ._execution import walk_batches, walk_traced
 from ._lattice import Lattice
-from ._memory import require_memory
+from ._memory import Device, require_memory
 from ._observe import Observe, observed_shapes
 from ._placement import place
 from ._progress import Progress
@@ -44,7 +44,7 @@ def walk(
     rounding: str = "nearest",
     checkpoint: str | os.PathLike | None = None,
     batch_size: int | None = None,
-    devices: Sequence[jax.Device] | None = None,
+    devices: Sequence[Device] | None = None,
 ) -> Ensemble:
     """Walk independent particles, with one multinomial draw a site and step.
 
@@ -141,7 +141,7 @@ def _ensemble(
         absorbed, moments = particles - rows.alive, None
         lost = absorbed.mean(axis=0, dtype=float)
     else:
-        sums = jax.tree.map(schedule.reorder, sums)
+        sums = Sums(*map(schedule.reorder, sums))
         mean, variance = map(as_device_array, sums.moments(replicates))
         one = particle_mass / chain.lattice.volumes
         absorbed, moments = None, (mean * one, variance * one * one)
@@ -149,7 +149,7 @@ def _ensemble(
     return Ensemble(
         problem=chain.problem,
         times=schedule.times,
-        particles=particles,
+        particles=python_number(released.particles),
         particle_mass=particle_mass,
         counts=rows.counts,
         observed=rows.observed,

@@ -3,15 +3,12 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32, PRNGKeyArray, UInt32
 
 from ._cells import Cells
-from ._chain import Chain, Transitions
-from ._checks import is_traced, require
+from ._chain import Chain, Transitions, walkable
 from ._observe import Observe
 from ._release import Release
 from ._routes import AbstractRoutes
@@ -46,10 +43,7 @@ class Walker(eqx.Module):
 
     @classmethod
     def prepare(cls, chain: Chain, release: Release, key: PRNGKeyArray) -> "Walker":
-        transitions = chain.transitions
-        if not chain.problem.monotone:
-            transitions = _require_probabilities(transitions)
-        return _prepare(transitions, release, chain.lattice.volumes, key)
+        return _prepare(walkable(chain), release, chain.lattice.volumes, key)
 
     @property
     def working_bytes(self) -> int:
@@ -107,12 +101,3 @@ def _prepare(transitions: Transitions, release: Release, volumes: Array, key: Ar
         release.particle_mass / volumes,
         root_key(key),
     )
-
-
-def _require_probabilities(transitions: Transitions) -> Transitions:
-    known = transitions if is_traced(transitions) else jax.tree.map(np.asarray, transitions)
-    message = (
-        "This chain has negative weights, which monotone=False admits for solve alone. To walk, "
-        "discretize with monotone=True; its error names a lattice and steps that work."
-    )
-    return require(transitions, (known.moving >= 0).all() & (known.leaving() <= 1).all(), message)

@@ -147,8 +147,8 @@ def _warn_of_long_moves(domain: Domain, codes: np.ndarray) -> None:
     longest = abs(decode(codes, len(domain.boundary))).max(axis=0)
     if ((longest > domain.grid.last) & domain.sides("no-flux").all(axis=1)).any():
         warnings.warn(
-            f"The tensor needs moves of up to {longest.tolist()} spacings, which do not fit between "
-            f"the walls of a lattice with intervals {domain.grid.intervals}, so diffusion along "
-            "them is blocked. Use a finer lattice.",
+            f"The tensor needs moves of up to {longest.tolist()} spacings, which do not fit "
+            f"between the walls of a lattice with intervals {domain.grid.intervals}, so diffusion "
+            "along them is blocked. Use a finer lattice.",
             stacklevel=2,
         )

@@ -114,7 +114,7 @@ class Domain:
         arrives = allowed & ~absorbed & (to_block == 1)
 
         share = self.grid.element_share(origins, move, self.sides("no-flux")) * (arrives | absorbed)
-        # The density is zero where the jump meets the wall, so a jump cut short sees a steeper slope.
+        # The density is zero at the wall, so a jump that it cuts short sees a steeper slope.
         share[absorbed] /= to_absorb[absorbed]
         targets = np.where(
             arrives, self.cell_of_site.ravel()[self._nearest_site(origins + move)], -1

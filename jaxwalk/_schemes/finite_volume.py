@@ -54,8 +54,9 @@ def interior_stencil(kind: str) -> tuple[np.ndarray, np.ndarray]:
 def decompose(kind: str, tensor: Float[Array, "2 2"], rounding: float) -> Terms:
     """Weights are negative where the tensor is not admissible on the lattice."""
     directions, coefficients = interior_stencil(kind)
-    weights = (tensor * coefficients).sum(axis=(1, 2))
-    tolerance = 12 * rounding * abs(tensor * coefficients).sum(axis=(1, 2))
+    # A copy, since JAX remembers the precision that it last gave a NumPy array.
+    products = tensor * coefficients.astype(tensor.dtype)
+    weights, tolerance = products.sum(axis=(1, 2)), 12 * rounding * abs(products).sum(axis=(1, 2))
     return Terms(
         snap_to_zero(weights, tolerance)[:, None], jnp.asarray(encode(directions))[:, None]
     )

@@ -66,7 +66,7 @@ def decompose(tensors: Float[Array, "columns d d"], rounding: float) -> Terms:
     tensors = jnp.moveaxis(tensors, 0, -1)
     fixed = lax.stop_gradient(tensors)
     tolerance = 2 * rounding * jnp.trace(fixed)
-    on_vectors, on_weights = (jnp.asarray(flips, tensors.dtype) for flips in _flips(ndim))
+    on_vectors, on_weights = (jnp.asarray(flips.astype(tensors.dtype)) for flips in _flips(ndim))
 
     # Flipping the weights too, rather than recomputing them from ever longer vectors, keeps
     # their sum equal to the tensor to rounding.
@@ -115,4 +115,4 @@ def directions_within(anisotropy: float, unit: tuple[float, ...]) -> np.ndarray:
         terms = decompose((tensors / np.outer(relative, relative)).astype(np.float32), 1e-7)
     found = decode(np.unique(terms.directions), ndim)
     mirrors = np.array(list(itertools.product((1, -1), repeat=ndim)))
-    return np.unique(encode(found[:, None] * mirrors))
+    return np.unique(encode(found[:, None] * mirrors)).astype(np.int32)
