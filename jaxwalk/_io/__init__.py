@@ -1,0 +1,1 @@
+"""Files: results as NetCDF, and site arrays and tensor volumes as people save them."""

@@ -1,0 +1,96 @@
+"""Tables of numbers in CSV files, with any usual separator and decimal mark."""
+
+import csv
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .text import read_text
+
+_SEPARATORS = "\t;|,"
+_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.ASCII)
+_COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_WORDS = {"true": "1", "false": "0"}
+
+Row = tuple[int, list[str]]  # the line number, and the cells
+
+
+class Table(NamedTuple):
+    header: list[str]  # in lower case; empty if there is none
+    values: np.ndarray
+
+
+def read_table(path: Path) -> Table:
+    lines = read_text(path, numbers_only=True).split("\n")
+    numbered = [(n, line) for n, line in enumerate(lines, 1) if not line.lstrip().startswith("#")]
+    separator = _separator([line for _, line in numbered])
+    rows = [(n, cells) for n, line in numbered if any(cells := _cells(line, separator))]
+    # Titles and a header have words and no numbers. A row with both is a mistake, reported below.
+    first = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    if first is None:
+        raise ValueError(f"{path} holds no row of numbers. Separate them by commas or semicolons.")
+    header, rows = rows[first - 1][1] if first else [], rows[first:]
+
+    margin = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in rows)
+    header = header[margin:] if not any(header[:margin]) else header
+    rows = [(n, cells[margin:]) for n, cells in rows]
+    for n, cells in rows:
+        if bad := [cell for cell in cells if not _NUMBER.fullmatch(cell)]:
+            raise ValueError(
+                f"{path}, line {n}: {repr(bad[0]) if bad[0] else 'an empty cell'} is not a number. "
+                "Fill every cell with a plain number, without units or thousands separators."
+            )
+        if len(cells) != len(rows[0][1]):
+            raise ValueError(
+                f"{path}, line {n}: {len(cells)} values, but line {rows[0][0]} has "
+                f"{len(rows[0][1])}. Fill every cell; with decimal commas, separate by semicolons."
+            )
+    _check_decimal_mark(path, rows, separator)
+    return Table(
+        header, np.array([[float(c.replace(",", ".")) for c in cells] for _, cells in rows])
+    )
+
+
+def _separator(lines: list[str]) -> str | None:
+    """The first that splits most lines of numbers; None for spaces."""
+    data = [line.strip() for line in lines if re.search(r"\d|true|false", line, re.IGNORECASE)]
+    for separator in _SEPARATORS:
+        split = sum(separator in re.sub(r'"[^"]*"', "", line) for line in data)
+        if 2 * split > len(data):
+            return separator
+    return None
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    line = line.lower().replace("\N{MINUS SIGN}", "-")
+    try:
+        raw = next(csv.reader([line], delimiter=separator or " ", skipinitialspace=True))
+    except csv.Error:
+        raw = [line[:40] + "..."]
+    cells = [_WORDS.get(cell, cell) for cell in map(str.strip, raw)]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _is_data(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) > len(filled)
+
+
+def _check_decimal_mark(path: Path, rows: list[Row], separator: str | None) -> None:
+    commas, points = ([(n, c) for n, cells in rows for c in cells if mark in c] for mark in ",.")
+    if commas and points:
+        raise ValueError(
+            f"{path} has both {commas[0][1]!r} (line {commas[0][0]}) and {points[0][1]!r} (line "
+            f"{points[0][0]}). Use one decimal mark, and no thousands separators."
+        )
+    doubtful = commas or (points if separator == ";" else [])
+    if doubtful and all(_COULD_BE_THOUSANDS.fullmatch(cell) for _, cell in doubtful):
+        line, cell = doubtful[0]
+        raise ValueError(
+            f"{path}, line {line}: {cell!r} is ambiguous; its mark could be for decimals or for "
+            "thousands. Save with decimal points, and commas between the values."
+        )

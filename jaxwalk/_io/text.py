@@ -1,0 +1,40 @@
+"""Decoding text files as editors and spreadsheets save them."""
+
+import codecs
+from pathlib import Path
+
+from .._memory import require_memory
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Parsing holds a Python object for every few characters.
+_BYTES_PER_BYTE = 30
+
+
+def read_text(path: Path, *, numbers_only: bool = False) -> str:
+    """The text, with plain line ends.
+
+    A legacy code page cannot be told from its bytes. With `numbers_only` that does no harm, since
+    they all agree on digits.
+    """
+    require_memory(_BYTES_PER_BYTE * path.stat().st_size, f"Reading {path}", "Save it as .npy.")
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and raw.count(0) > len(raw) / 4:
+        encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        if not (numbers_only and encoding == "utf-8-sig"):
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise ValueError(
+                f"{path}, line {line}: not UTF-8 or UTF-16. Save it as UTF-8."
+            ) from None
+        text = raw.decode("latin-1")
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text file. Export it as plain text, in UTF-8.")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
