@@ -1,0 +1,5 @@
+"""Scenario files: a run described in TOML. Nothing in one is evaluated as code."""
+
+from .build import Scenario, load_scenario
+
+__all__ = ["Scenario", "load_scenario"]
