@@ -1,0 +1,41 @@
+"""What the experiments share: the paper's case, and how results are shown."""
+
+import math
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+import jaxwalk as jw
+
+OUTPUT = Path(__file__).parent.parent / "out"
+SIZE = (1.0, 0.8)
+
+
+def paper_tensor(angle=5 * math.pi / 12):
+    return jw.rotated_tensor(0.08, 0.02, angle)
+
+
+def figure_chain(intervals=100, duration=1.0, steps=None):
+    lattice = jw.lattice_for(paper_tensor(), SIZE, intervals=(intervals, None), kind="flat-top")
+    return jw.discretize(lattice, paper_tensor(), duration=duration, steps=steps)
+
+
+def unit_box(intervals, ndim=2):
+    return jw.Lattice("rectangular", (1.0,) * ndim, (intervals,) * ndim)
+
+
+def print_header(*columns):
+    print()
+    print_row(*columns)
+    print_row(*["---"] * len(columns))
+
+
+def print_row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def save(drawn, name):
+    OUTPUT.mkdir(exist_ok=True)
+    drawn.figure.savefig(OUTPUT / name, dpi=110, bbox_inches="tight")
+    plt.close(drawn.figure)
+    print(f"wrote out/{name}")

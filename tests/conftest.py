@@ -1,0 +1,43 @@
+import importlib
+
+import jax
+import matplotlib
+import pytest
+from helpers import precision
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def float64():
+    with precision(True):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    importlib.import_module("matplotlib.pyplot").close("all")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def free_compiled_code():
+    """Each compiled kernel holds memory maps, and a process may have only so many."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def compilations():
+    """A function that counts what XLA has compiled since the test began."""
+    start = len(_COMPILED)
+    return lambda: len(_COMPILED) - start
+
+
+_COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: event.endswith("backend_compile_duration") and _COMPILED.append(event)
+)

@@ -1,0 +1,29 @@
+"""The code in the README and the manual runs. A page's blocks share one namespace."""
+
+import re
+
+import pytest
+from helpers import ROOT
+
+from jaxwalk._cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL
+    )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for code in blocks(page, "python"):
+        exec(compile(code, page.name, "exec"), namespace)
+    for scenario in blocks(page, "toml"):
+        (tmp_path / "scenario.toml").write_text(scenario)
+        assert main(["plan", "scenario.toml"]) == 0
+    for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()

@@ -1,0 +1,113 @@
+import jax
+import numpy as np
+import pytest
+from helpers import KEY, square
+
+import jaxwalk as jw
+
+LATTICE = square(49)
+START = jw.initial.box(LATTICE, (0.4, 0.4), (0.6, 0.6))
+TIMES = [0.1, 0.2, 0.4]
+
+
+def one_walk(tensor, lattice=LATTICE, start=START, **options):
+    chain = jw.discretize(lattice, tensor, duration=0.4, **options)
+    return jw.walk(chain, start, particles=2_000_000, key=KEY, times=TIMES)
+
+
+def miss(fit, tensor):
+    return np.linalg.norm(fit.tensor - tensor) / np.linalg.norm(tensor)
+
+
+@pytest.mark.parametrize(("ratio", "angle"), [(1, 0), (3, 2.0), (10, 0.8), (10, 1.0), (10, 2.6)])
+def test_one_walk_gives_the_tensor_within_one_percent(ratio, angle):
+    tensor = jw.rotated_tensor(0.05, 0.05 / ratio, angle)
+    lattice = jw.lattice_for(tensor, (1, 1), sites=2500) if angle == 1.0 else LATTICE
+    scheme = "selling" if angle in (0.8, 2.6) else "auto"
+    start = jw.initial.box(lattice, (0.4, 0.4), (0.6, 0.6))
+    data = one_walk(tensor, lattice, start, scheme=scheme)
+    fit = jw.fit_tensor(lattice, start, data.mean, times=data.times, scheme=scheme)
+    assert fit.converged
+    assert miss(fit, tensor) < 0.01
+    np.testing.assert_allclose(np.linalg.eigvalsh(fit.tensor), [0.05 / ratio, 0.05], rtol=0.01)
+
+
+@pytest.mark.parametrize("guess", [1e-4, 50.0, jw.rotated_tensor(0.3, 0.003, 2.4)])
+def test_a_far_or_inadmissible_guess_is_no_obstacle(guess):
+    tensor = jw.rotated_tensor(0.05, 0.02, 0.7)
+    data = one_walk(tensor)
+    assert (
+        miss(jw.fit_tensor(LATTICE, START, data.mean, times=data.times, guess=guess), tensor) < 0.01
+    )
+
+
+def test_missing_observations_in_any_order_and_units():
+    tensor = jw.rotated_tensor(0.05, 0.02, 0.7)
+    data = one_walk(tensor)
+    observed = np.where(np.random.default_rng(0).random(data.mean.shape) < 0.5, np.nan, data.mean)
+    observed[0], observed[1, :25] = np.nan, np.nan
+    tiny = jw.Lattice("rectangular", (1e-5, 1e-5), (49, 49))
+    fit = jw.fit_tensor(tiny, 1e12 * START, 1e12 * observed[::-1], times=data.times[::-1])
+    assert miss(fit, 1e-10 * tensor) < 0.01
+    assert (abs(fit.tensor - 1e-10 * tensor) < 5 * fit.standard_error).all()
+
+
+def test_exact_data_give_the_exact_tensor_though_it_is_not_admissible():
+    tensor = jw.rotated_tensor(0.05, 0.005, 0.8)
+    chain = jw.discretize(LATTICE, tensor, duration=0.4, steps=200, monotone=False)
+    data = jw.solve(chain, START, times=TIMES)
+    assert (
+        miss(jw.fit_tensor(LATTICE, START, data.density, times=data.times, steps=200), tensor)
+        < 1e-5
+    )
+
+
+@pytest.mark.parametrize("measurement_noise", [0.0, 0.03])
+def test_standard_errors_match_the_spread_of_many_fits(measurement_noise):
+    """The snapshots are so close that treating them as independent would halve the errors."""
+    tensor, times = jw.rotated_tensor(0.05, 0.02, 0.7), np.linspace(0.24, 0.3, 8)
+    lattice, count = square(19), 200
+    start = jw.initial.box(lattice, (0.4, 0.4), (0.6, 0.6))
+    chain = jw.discretize(lattice, tensor, duration=0.3, steps=35)
+    data = jw.walk(chain, start, particles=40_000, replicates=count, key=KEY, times=times)
+    observed = data.density + measurement_noise * jax.random.normal(
+        jax.random.key(1), data.counts.shape
+    )
+    fits = [jw.fit_tensor(lattice, start, each, times=data.times, steps=35) for each in observed]
+    scores = np.array([(fit.tensor - tensor) / fit.standard_error for fit in fits])
+    # Four standard errors of a standard deviation, and of a mean.
+    assert abs(scores.std(axis=0) - 1).max() < 4 / np.sqrt(2 * count)
+    assert abs(scores.mean(axis=0)).max() < 4 / np.sqrt(count)
+    covered = np.mean(
+        [(low <= tensor) & (tensor <= high) for low, high in (f.interval() for f in fits)]
+    )
+    assert 0.90 <= covered <= 0.99
+
+
+@pytest.mark.parametrize("case", ["uniform", "noisy uniform", "mixed", "stripe"])
+def test_data_that_cannot_identify_the_tensor(case):
+    start = {"mixed": START, "stripe": jw.initial.box(LATTICE, (0.4, 0), (0.6, 1))}.get(
+        case, np.ones((50, 50))
+    )
+    observed = np.full((3, 50, 50), LATTICE.mass(start))
+    if case in ("noisy uniform", "stripe"):
+        observed = one_walk(0.05, start=start).mean
+    with pytest.raises(jw.FitError, match="cannot identify"):
+        jw.fit_tensor(LATTICE, start, observed, times=TIMES)
+    fit = jw.fit_tensor(LATTICE, start, observed, times=TIMES, throw=False)
+    assert not fit.converged
+    assert np.isinf(fit.standard_error).all()
+
+
+def test_failure_to_converge_and_bad_data():
+    data = one_walk(0.05).mean
+    with pytest.raises(jw.FitError, match="did not converge"):
+        jw.fit_tensor(LATTICE, START, data, times=TIMES, guess=1e-3, max_iterations=2)
+    for observed, times, message in [
+        (data[0], TIMES, "one density for each time"),
+        (data * np.nan, TIMES, "no observation"),
+        (data + np.inf, TIMES, "infinite"),
+        (data, [-1, 1, 2], "from zero on"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            jw.fit_tensor(LATTICE, START, observed, times=times)

@@ -1,0 +1,118 @@
+import h5py
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import KEY, ROOT, precision, random_tensors, small_chain, square
+
+import jaxwalk as jw
+
+
+def chain_named(name):
+    if name == "3d":
+        return jw.discretize(square(4, 3), random_tensors(0, (5, 5, 5), 3, 4), duration=0.3)
+    if name == "masked":
+        return jw.discretize(
+            square(6),
+            0.1,
+            duration=0.3,
+            mask=np.indices((7, 7)).sum(0) > 1,
+            boundary={"y+": "absorbing"},
+        )
+    return small_chain(name)
+
+
+def assert_round_trip(result, path):
+    result.save(path)
+    loaded = jw.load(path)
+    assert jax.tree.structure(loaded) == jax.tree.structure(result)
+    for before, after in zip(jax.tree.leaves(result), jax.tree.leaves(loaded), strict=True):
+        np.testing.assert_array_equal(before, after, strict=True)
+
+
+@pytest.mark.parametrize("name", ["flat-top", "pointy-top", "masked", "3d"])
+def test_results_round_trip(name, tmp_path):
+    chain = chain_named(name)
+    start = jw.initial.box(chain.lattice)
+    assert_round_trip(jw.solve(chain, start, times=[0.3, 0.1]), tmp_path / "solution.nc")
+    ensemble = jw.walk(chain, start, particles=10**5, key=KEY, replicates=2)
+    assert_round_trip(ensemble, tmp_path / "ensemble.nc")
+    with xr.open_dataset(tmp_path / "ensemble.nc") as dataset:
+        assert float((dataset["mean"] * dataset.volume).sum()) == pytest.approx(
+            float(chain.lattice.mass(ensemble.mean[0]))
+        )
+        np.testing.assert_allclose(
+            xr.broadcast(dataset.y, dataset.volume)[0].transpose(*dataset.volume.dims),
+            chain.lattice.points[..., 1],
+            atol=1e-6,
+        )
+        assert dataset.attrs["scheme"] == chain.problem.scheme
+        assert f"jax {jax.__version__}" in dataset.attrs["versions"]
+
+
+def test_moments_and_any_summary_round_trip(tmp_path):
+    def observe(u):
+        return {"a/b": u.max() > 0.5, "a b": (u[0], [jnp.fft.fft(u[3])]), "=é": u.argmax()}
+
+    chain = small_chain()
+    start = jw.initial.box(chain.lattice)
+    ensemble = jw.walk(
+        chain, start, particles=10**5, key=KEY, replicates=3, keep="moments", observe=observe
+    )
+    assert_round_trip(ensemble, tmp_path / "é $x.nc")
+    assert_round_trip(jw.solve(chain, start, observe=jnp.max), tmp_path / "solution.nc")
+
+
+def test_float64_survives_a_float32_session(tmp_path, float64):
+    chain = small_chain()
+    solution = jw.solve(chain, jw.initial.box(chain.lattice))
+    solution.save(tmp_path / "solution.nc")
+    with precision(False):
+        np.testing.assert_array_equal(
+            jw.load(tmp_path / "solution.nc").density, np.asarray(solution.density), strict=True
+        )
+
+
+def test_a_file_of_format_1_opens_whole():
+    ensemble = jw.load(ROOT / "tests/data/format-1.nc")
+    assert ensemble.lattice == jw.Lattice("flat-top", (1.0, 0.8), (4, 3))
+    assert ensemble.problem.boundary == (("no-flux", "absorbing"), ("no-flux", "no-flux"))
+    assert (ensemble.replicates, ensemble.particles, ensemble.problem.steps) == (2, 1000, 10)
+    assert (ensemble.counts.sum(axis=(2, 3)) + ensemble.absorbed == 1000).all()
+    assert ensemble.key_data.tolist() == [0, 7]
+    assert ensemble.problem.mask.sum() == 34
+    np.testing.assert_allclose(ensemble.times, [0.1, 0.5])
+    np.testing.assert_allclose(ensemble.problem.tensor, [[0.05, 0.015], [0.015, 0.04]])
+    with h5py.File(ROOT / "tests/data/format-1.nc") as file:
+        np.testing.assert_array_equal(ensemble.counts, file["counts"])
+        np.testing.assert_allclose(ensemble.mean, file["mean"], rtol=1e-6)
+
+
+def test_truncated_foreign_and_newer_files(tmp_path):
+    whole, path = (ROOT / "tests/data/format-1.nc").read_bytes(), tmp_path / "result.nc"
+    for contents, message in [
+        (whole[: len(whole) // 2], "truncated"),
+        (whole[:-1], "truncated"),
+        (b"", "truncated"),
+        (b"x,y\n1,2\n", "not a jaxwalk result"),
+    ]:
+        path.write_bytes(contents)
+        with pytest.raises(ValueError, match=message):
+            jw.load(path)
+    for attrs, message in [({}, "not a jaxwalk result"), ({"jaxwalk_format": 2}, "newer jaxwalk")]:
+        xr.Dataset({"a": ("x", [1, 2])}, attrs=attrs).to_netcdf(path, engine="h5netcdf")
+        with pytest.raises(ValueError, match=message):
+            jw.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def fail(dataset, path, **_):
+        path.write_bytes(b"half")
+        raise OSError("disk full")
+
+    (tmp_path / "result.nc").write_bytes(b"old")
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", fail)
+    with pytest.raises(OSError, match="disk full"):
+        jw.load(ROOT / "tests/data/format-1.nc").save(tmp_path / "result.nc")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
