@@ -7,7 +7,8 @@ from helpers import ROOT
 import jaxwalk as jw
 
 FLOORS = [
-    "_atomic _cells _chain _checks _grid _lattice _memory _problem _routes _sampling _tensor initial",
+    "_atomic _cells _chain _checks _grid _lattice _memory _problem _routes _sampling "
+    "_tensor initial",
     "_discretize _planning _schemes",
     "_adjoint _checkpoint _compile _execution _observe _placement _progress _release _results "
     "_schedule _solver _stencil _tally _walk _walker",

@@ -84,7 +84,10 @@ def test_run_extend_and_overwrite(command, tmp_path):
 
 def test_a_scan_in_3d(command, tmp_path):
     write(tmp_path / "scan.nii.gz", "fsl")
-    scenario = 'tensor = {file = "scan.nii.gz", convention = "FSL"}\nchain = {duration = 1e3, boundary = "absorbing"}'
+    scenario = """
+        tensor = {file = "scan.nii.gz", convention = "FSL"}
+        chain = {duration = 1e3, boundary = "absorbing"}
+    """
     status, report = command("run", scenario)
     assert status == 0
     assert "0 indefinite" in report
@@ -151,5 +154,5 @@ def test_a_scenario_reaches_every_option():
 
 
 def test_help_needs_no_jax():
-    script = "import sys; sys.modules['jax'] = None; from jaxwalk._cli import main; main(['run', '--help'])"
-    assert "--overwrite" in finish(start_python("-c", script))
+    script = "import sys; sys.modules['jax'] = None; import jaxwalk.__main__"
+    assert "--overwrite" in finish(start_python("-c", script, "run", "--help"))

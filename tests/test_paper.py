@@ -4,23 +4,18 @@ from fractions import Fraction
 import numpy as np
 import paper_tables as paper
 import pytest
-from helpers import KEY, KINDS, ROOT, figure_chain, small_chain
+from helpers import KEY, KINDS, figure_chain, small_chain
+from reproduce import ANGLES, case, read_table
 
 import jaxwalk as jw
 from jaxwalk._release import release
 
-ANGLES = {"pi/24": np.pi / 24, "5pi/12": 5 * np.pi / 12, "3pi/4": 3 * np.pi / 4}
-TABLE = np.genfromtxt(
-    ROOT / "experiments/paper_table.csv", delimiter=",", names=True, dtype=None, skip_header=3
+SIMPLE = [row for row in read_table() if row["initial"] == "simple"]
+each_lattice = pytest.mark.parametrize(
+    "row",
+    [row for row in SIMPLE if row["particles_per_site"] == 10],
+    ids=lambda row: row["lattice"] + row["angle"],
 )
-SIMPLE = TABLE[TABLE["initial"] == "simple"]
-
-
-def table_case(row):
-    tensor = jw.rotated_tensor(0.08, 0.02, ANGLES[row["angle"]])
-    lattice = jw.Lattice(str(row["lattice"]), (1, 0.8), (row["intervals_x"], row["intervals_y"]))
-    top = 0.56 - 1e-6 * (row["angle"] == "pi/24")
-    return jw.discretize(lattice, tensor, duration=1.0), jw.initial.box(lattice, upper=(0.7, top))
 
 
 def per_unit_time(lattice, tensor):
@@ -84,31 +79,24 @@ def test_the_figure():
 
 def test_the_tables_steps_and_particle_totals():
     for row in SIMPLE:
-        chain, start = table_case(row)
-        particles = row["particles_per_site"] * chain.lattice.num_sites
+        chain, start, particles = case(row)
         assert chain.steps == row["steps"]
         assert release(chain.problem, start, particles, "nearest").particles == row["particles"]
 
 
-@pytest.mark.parametrize(
-    "row", SIMPLE[SIMPLE["particles_per_site"] == 10], ids=lambda r: r[0] + r[1]
-)
+@each_lattice
 def test_predicted_noise_matches_the_table(row):
-    chain, start = table_case(row)
-    noise = jw.predict_noise(
-        chain, start, particles=10 * chain.lattice.num_sites, replicates=5, probes=4
-    )
+    chain, start, particles = case(row)
+    noise = jw.predict_noise(chain, start, particles=particles, replicates=5, probes=4)
     assert noise.mse == pytest.approx(row["mse"], rel=0.01)
 
 
-@pytest.mark.parametrize(
-    "row", SIMPLE[SIMPLE["particles_per_site"] == 10], ids=lambda r: r[0] + r[1]
-)
+@each_lattice
 def test_the_appendix_rule_gives_the_tables_lattices(row):
-    ix, iy = int(row["intervals_x"]), int(row["intervals_y"])
+    ix, iy = row["intervals_x"], row["intervals_y"]
     fixed = (None, iy) if row["angle"] == "pi/24" else (ix, None)
     tensor = jw.rotated_tensor(0.08, 0.02, ANGLES[row["angle"]])
-    lattice = jw.lattice_for(tensor, (1, 0.8), intervals=fixed, kind=str(row["lattice"]))
+    lattice = jw.lattice_for(tensor, (1, 0.8), intervals=fixed, kind=row["lattice"])
     # The rule gives exactly 80 where the paper ran 79.
     assert lattice.intervals == (ix, 80 if iy == 79 else iy)
     assert jw.discretize(lattice, tensor, duration=1.0).matrix().min() >= 0

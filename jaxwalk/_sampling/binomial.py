@@ -2,7 +2,7 @@
 
 The outcomes 0 to 7 come from summing the exact probabilities. Larger ones come from an expansion
 of the quantile about the normal's. Every count and probability takes the same arithmetic, so
-a draw's cost is constant. docs/sampler.md gives the derivation and the measured error.
+a draw's cost is constant. docs/method.md gives the derivation and the measured error.
 """
 
 import math
