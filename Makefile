@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench reproduce studies notebooks
+
+demo: $(VENV)/.has-nifti
+	$(BIN)/jaxwalk demo
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright --pythonpath $(BIN)/python
+
+bench: $(VENV)/.has-dev
+	$(BIN)/python experiments/benchmark.py
+	$(BIN)/python experiments/benchmark_memory.py
+
+reproduce: $(VENV)/.has-nifti
+	$(BIN)/python experiments/paper_figures.py
+	$(BIN)/python experiments/reproduce.py
+
+studies: $(VENV)/.has-dev
+	for study in sampler_accuracy field_accuracy sensitivity_study recovery_study fibre_recovery \
+		brain_scan; do $(BIN)/python experiments/$$study.py || exit 1; done
+
+notebooks: $(VENV)/.has-dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute docs/notebooks/*.ipynb
+
+# Installs the package with one extra, and again whenever pyproject.toml changes.
+$(VENV)/.has-%: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("jaxwalk needs Python 3.11 or newer: make PYTHON=python3.11")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@
