@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import ROOT, finish, start_python
+from PIL import Image
 from test_read_tensors import write
 
 import jaxwalk as jw
@@ -82,6 +83,14 @@ def test_run_extend_and_overwrite(command, tmp_path):
     assert not (out / "slices.png").exists()
 
 
+def test_an_input_is_never_overwritten(command, tmp_path):
+    (tmp_path / "out").mkdir()
+    Image.new("L", (11, 9), 255).save(tmp_path / "out/density.png")
+    status, printed = command("run", SCENARIO + '[start]\nfile = "out/density.png"', "--overwrite")
+    assert status == 1
+    assert "is an input" in printed
+
+
 def test_a_scan_in_3d(command, tmp_path):
     write(tmp_path / "scan.nii.gz", "fsl")
     scenario = """
@@ -90,7 +99,7 @@ def test_a_scan_in_3d(command, tmp_path):
     """
     status, report = command("run", scenario)
     assert status == 0
-    assert "0 indefinite" in report
+    assert "150 used" in report
     assert jw.load(tmp_path / "out/solution.nc").density.shape == (1, 6, 5, 5)
     assert (tmp_path / "out/survival.png").exists()
 
@@ -107,6 +116,7 @@ def test_plan_reads_a_scenario_however_it_was_saved(command, tmp_path):
     )
     for saved in (
         shouted,
+        SCENARIO.replace("= ", "=\xa0"),
         SCENARIO.encode("utf-8-sig"),
         SCENARIO.replace("\n", "\r\n").encode("utf-16"),
     ):

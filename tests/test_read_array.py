@@ -72,12 +72,22 @@ def test_a_row_for_each_site_in_any_order(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("header", "row"),
+    [("# x y u", "{} {} {}"), (",x,y,u,note\n,mm,mm,1/mm2,", "7,{},{},{},checked")],
+)
+def test_headers_as_numpy_and_pandas_write_them(header, row, tmp_path):
+    rows = [row.format(*site, value) for site, value in np.ndenumerate(BY_SITE)]
+    assert (read(tmp_path, "\n".join([header, *rows])) == BY_SITE).all()
+
+
+@pytest.mark.parametrize(
     ("contents", "message"),
     [
         (CLEAN.replace(",", ";").replace("0.2", "1,234"), "line 3: '1,234' is ambiguous"),
         (CLEAN.replace(",", ";").replace("1;1", "1,5;1"), "one decimal mark"),
         (CLEAN.replace(".", ","), "line 3: 5 values"),
         (CLEAN.replace("0.2", ""), "line 3: an empty cell"),
+        (CLEAN + "#DIV/0!,1,1,1", "line 4: '#div/0!' is not a number"),
         (CLEAN.replace("0.2", "20%"), "line 3: '20%' is not a number"),
         ("0,1,2,3\n" + CLEAN, r"holds \(4, 4\) values"),
         ("x,y,u\n0,0,1\n", "0 rows for the site"),

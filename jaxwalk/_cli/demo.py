@@ -16,7 +16,7 @@ def demo(output: Path) -> None:
     lattice = lattice_for(tensor, size=(1.0, 0.8), intervals=(100, None), kind="flat-top")
     chain, start = discretize(lattice, tensor, duration=1.0), initial.box(lattice)
     particles, replicates, key = 50 * lattice.num_sites, 5, jax.random.key(0)
-    print_report({"tensor": "eigenvalues 0.08 and 0.02, at 75 degrees", **describe(chain)})
+    print_report(describe(chain))
 
     began = time.perf_counter()
     agreement = compare(chain, start, particles=particles, replicates=replicates, key=key)

@@ -1,5 +1,6 @@
 """Printing reports and writing figures."""
 
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,19 +17,30 @@ def describe(chain: Chain) -> dict[str, str]:
         " x ".join(f"{n:g}" for n in each) for each in (lattice.intervals, lattice.size)
     )
     sites = f"{lattice.num_sites:,}"
-    walls = sorted({wall for pair in problem.boundary for wall in pair})
-    masked = [] if problem.mask is None else [f"a mask of {int(problem.mask.sum()):,} sites"]
+    walls = [
+        f"{axis} {low}" if low == high else f"{axis}- {low}, {axis}+ {high}"
+        for axis, (low, high) in zip("xyz", problem.boundary, strict=False)
+    ]
+    if problem.mask is not None:
+        walls.append(f"{int(problem.mask.sum()):,} sites inside a mask")
+    rows = (
+        [[float(f"{v:.3g}") for v in row] for row in problem.tensor]
+        if problem.tensor.ndim == 2
+        else None
+    )
     return {
         "lattice": f"{lattice.kind}, size {size}, {intervals} intervals, {sites} sites",
+        "tensor": str(rows or "a field"),
         "scheme": f"{problem.scheme}, {problem.form} form",
-        "walls": ", ".join(walls + masked),
+        "walls": ", ".join(walls),
         "steps": f"{chain.steps:,} of {chain.time_step:.3g}, to t = {problem.duration:g}",
     }
 
 
 def print_report(report: Mapping[str, Any]) -> None:
     for name, value in report.items():
-        print(f"{name:<12}{value}", flush=True)
+        line, encoding = f"{name:<12}{value}", sys.stdout.encoding or "utf-8"
+        print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def write_figure(drawn: Any, path: Path) -> None:

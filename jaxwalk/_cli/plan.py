@@ -15,6 +15,7 @@ from .output import describe, print_report
 
 # The MSE averages over all sites and steps, so a few probes give it to three digits.
 _PROBES = 4
+_SLOW_SITE_STEPS = 1e9
 
 
 def plan(scenario: Path) -> None:
@@ -22,12 +23,14 @@ def plan(scenario: Path) -> None:
     report = {**loaded.notes, **describe(loaded.chain), "admissible": _admissibility(loaded)}
     print_report(report | {"memory": _memory(loaded)})
     if walk := loaded.walk:
+        if (work := loaded.chain.steps * loaded.chain.lattice.num_sites) > _SLOW_SITE_STEPS:
+            print_report({"note": f"{work:.1e} site-steps: predicting the noise takes a while"})
         shared = {
             name: walk[name] for name in ("particles", "replicates", "rounding") if name in walk
         }
         noise = predict_noise(loaded.chain, loaded.start, probes=_PROBES, **shared)
         print_report({
-            "particles": f"{int(noise.particles):,} in each of {walk['replicates']:,} walks",
+            "particles": f"{int(noise.particles):,} a walk, times {walk['replicates']:,}",
             "noise": f"expected MSE {noise.mse:.3e} ({noise.bias_mse:.1e} of it from rounding)",
         })  # fmt: skip
 

@@ -1,28 +1,25 @@
 """`jaxwalk run`: a scenario's data, figures and summary."""
 
-import dataclasses
 import json
 import shutil
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from .. import plot, solve, walk
+from .. import solve, walk
 from .._atomic import replacing
 from .._checkpoint import SettingsChangedError
 from .._results import Ensemble, Solution
 from .._scenario import Scenario, load_scenario
+from .figures import FIGURES, figures, has_mean
 from .output import describe, print_report, write_figure
 
-_FIGURES = ("density.png", "comparison.png", "slices.png", "survival.png")
-_OUTPUTS = ("solution.nc", "ensemble.nc", "summary.json", *_FIGURES)
+_OUTPUTS = ("solution.nc", "ensemble.nc", "summary.json", *FIGURES)
 # Present while the outputs are being written, so that a run killed then may write them again.
 _WRITING = ".writing"
-_TIMES_DRAWN = 4
 
 
 def run(scenario: Path, output: Path, extend: bool, overwrite: bool, distributed: bool) -> None:
@@ -39,6 +36,11 @@ def run(scenario: Path, output: Path, extend: bool, overwrite: bool, distributed
             "--overwrite to replace the run, or name another folder."
         )
     loaded = load_scenario(scenario)
+    for file in loaded.files:
+        if any(file.samefile(output / name) for name in existing):
+            raise ValueError(
+                f"{file} is an input, and the run would replace it. Name another folder."
+            )
     if extend:
         _check_extension(loaded, output)
 
@@ -56,9 +58,11 @@ def run(scenario: Path, output: Path, extend: bool, overwrite: bool, distributed
 def _check_extension(scenario: Scenario, output: Path) -> None:
     summary = output / "summary.json"
     before = json.loads(summary.read_bytes()).get("replicates", 0) if summary.exists() else 0
-    if not (scenario.walk and scenario.checkpoint) or scenario.walk["replicates"] < before:
+    if not (scenario.walk and scenario.checkpoint):
+        raise ValueError("--extend needs a [walk] section, without checkpoint = false.")
+    if scenario.walk["replicates"] < before:
         raise ValueError(
-            f"--extend needs a [walk] with a checkpoint and at least {before} replicates."
+            f"{output} already holds {before:,} replicates. Raise replicates in [walk]."
         )
 
 
@@ -82,7 +86,7 @@ def _summary(scenario: Scenario, solution: Solution, ensemble: Ensemble | None) 
     summary.update(times=rounded(solution.times), survival=rounded((ensemble or solution).survival))
     if ensemble is not None:
         summary.update(particles=int(ensemble.particles), replicates=ensemble.replicates)
-    if ensemble is not None and _has_mean(ensemble):
+    if ensemble is not None and has_mean(ensemble):
         errors = np.asarray(ensemble.mean, float) - np.asarray(solution.density)
         summary["mse"] = rounded((errors**2).reshape(len(errors), -1).mean(axis=1))
     return summary | {"versions": solution.versions}
@@ -96,43 +100,10 @@ def _write(output: Path, solution: Solution, ensemble: Ensemble | None, summary:
         if result is not None:
             result.save(output / name)
             written.add(name)
-    for name, drawn in _figures(solution, ensemble):
+    for name, drawn in figures(solution, ensemble, summary.get("title")):
         write_figure(drawn, output / name)
         written.add(name)
     with replacing(output / "summary.json") as partial:
         partial.write_text(json.dumps(summary, indent=1, ensure_ascii=False) + "\n", "utf-8")
     for stale in {*_OUTPUTS, _WRITING} - written:
         (output / stale).unlink(missing_ok=True)
-
-
-def _figures(solution: Solution, ensemble: Ensemble | None) -> Iterator[tuple[str, Any]]:
-    problem, last = solution.problem, np.asarray(solution.density)[np.argmax(solution.times)]
-    if problem.lattice.ndim == 3:
-        yield "density.png", plot.planes(problem.lattice, last, mask=problem.mask)
-    else:
-        title = f"t = {float(solution.times.max()):.3g}"
-        yield (
-            "density.png",
-            plot.ellipses(problem.lattice, problem.tensor, last, mask=problem.mask, title=title),
-        )
-    if any("absorbing" in walls for walls in problem.boundary):
-        yield "survival.png", plot.survival(*filter(None, (solution, ensemble)))
-    if ensemble is not None and _has_mean(ensemble):
-        count = len(solution.times)
-        some = np.linspace(0, count - 1, min(count, _TIMES_DRAWN)).round().astype(int)
-        solution = dataclasses.replace(
-            solution, times=solution.times[some], density=np.asarray(solution.density)[some]
-        )
-        ensemble = dataclasses.replace(
-            ensemble,
-            times=ensemble.times[some],
-            counts=None if ensemble.counts is None else ensemble.counts[:, some],
-            moments=jax.tree.map(lambda moment: moment[some], ensemble.moments),
-        )
-        yield "comparison.png", plot.comparison(solution, ensemble)
-        if ensemble.counts is not None:
-            yield "slices.png", plot.slices(solution, ensemble)
-
-
-def _has_mean(ensemble: Ensemble) -> bool:
-    return ensemble.counts is not None or ensemble.moments is not None

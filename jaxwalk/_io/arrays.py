@@ -37,16 +37,21 @@ def read_array(
         values = _from_picture(_read_png(path))
     elif kind.endswith((".csv", ".tsv", ".txt")):
         table = read_table(path)
-        by_site = {"x", "y"} <= set(table.header)
-        values = _from_rows(path, table, lattice) if by_site else _from_picture(table.values)
+        values = _from_rows(path, table, lattice) if table.header else _from_picture(table.values)
     else:
         raise ValueError(f"Cannot tell how to read {path}. Use .npy, .csv, .png, .nii or .nii.gz.")
     if values.shape not in [shape, (*shape, lattice.ndim, lattice.ndim)]:
-        raise ValueError(
-            f"{path} holds {values.shape} values, x first, but the lattice has {shape} sites. "
+        fix = (
             "Nothing is resampled: match the intervals to the file, which for a rectangular "
             "lattice is one fewer than the values along each axis. Leave out any row and column "
             "numbers."
+        )
+        if values.shape == shape[::-1]:
+            fix = "Transpose it."
+        elif values.shape[: lattice.ndim] == shape:
+            fix = f"A site takes one number, or a {lattice.ndim} x {lattice.ndim} tensor."
+        raise ValueError(
+            f"{path} holds {values.shape} values, x first, but the lattice has {shape} sites. {fix}"
         )
     return np.array(values, float)
 

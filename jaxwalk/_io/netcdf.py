@@ -29,6 +29,8 @@ def save(result: AbstractResult, path: str | os.PathLike) -> None:
 def load(path: str | os.PathLike) -> Solution | Ensemble:
     """The result that `save` wrote to a NetCDF file, in this release or an earlier one."""
     foreign = f"{path} is not a jaxwalk result. load reads only files written by result.save."
+    if Path(path).is_dir():
+        raise ValueError(f"{path} is a folder. Name a file in it, such as ensemble.nc.")
     with Path(path).open("rb") as file:
         if not _SIGNATURE.startswith(file.read(len(_SIGNATURE))):
             raise ValueError(foreign)

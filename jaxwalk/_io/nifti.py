@@ -112,7 +112,8 @@ def read_tensors(
         counts = ", ".join(f"{count:,} {fault}" for fault, count in faults.items() if count)
         raise ValueError(
             f"{path} has voxels that are not usable tensors: {counts}, of {wanted.sum():,}. "
-            f"Check the convention ({convention!r}); then pass invalid='mask' or invalid='repair'."
+            "Give a mask, or pass invalid='mask' or invalid='repair'. If many are indefinite, "
+            f"{convention!r} may be the wrong convention."
         )
     tensors = np.where(usable[..., None, None], tensors[..., kept, :][..., kept], 0)
     return TensorVolume(lattice, tensors, usable, image.affine, faults, repaired)

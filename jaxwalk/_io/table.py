@@ -1,6 +1,7 @@
 """Tables of numbers in CSV files, with any usual separator and decimal mark."""
 
 import csv
+import itertools
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -12,30 +13,30 @@ from .text import read_text
 _SEPARATORS = "\t;|,"
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.ASCII)
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# A spreadsheet's #DIV/0! or #N/A is a bad cell, not a comment.
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)")
 _WORDS = {"true": "1", "false": "0"}
 
 Row = tuple[int, list[str]]  # the line number, and the cells
 
 
 class Table(NamedTuple):
-    header: list[str]  # in lower case; empty if there is none
+    header: list[str]  # in lower case; empty unless it names the columns x and y
     values: np.ndarray
 
 
 def read_table(path: Path) -> Table:
     lines = read_text(path, numbers_only=True).split("\n")
-    numbered = [(n, line) for n, line in enumerate(lines, 1) if not line.lstrip().startswith("#")]
+    numbered = [(n, line) for n, line in enumerate(lines, 1) if not _COMMENT.match(line)]
     separator = _separator([line for _, line in numbered])
     rows = [(n, cells) for n, line in numbered if any(cells := _cells(line, separator))]
-    # Titles and a header have words and no numbers. A row with both is a mistake, reported below.
-    first = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells)), None)
-    if first is None:
+    # Titles and headers are mostly words. A word among numbers is a mistake, reported below.
+    rows = list(itertools.dropwhile(lambda row: not _is_data(row[1]), rows))
+    if not rows:
         raise ValueError(f"{path} holds no row of numbers. Separate them by commas or semicolons.")
-    header, rows = rows[first - 1][1] if first else [], rows[first:]
-
-    margin = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in rows)
-    header = header[margin:] if not any(header[:margin]) else header
-    rows = [(n, cells[margin:]) for n, cells in rows]
+    above = [_cells(line.lstrip("# "), separator) for line in lines[: rows[0][0] - 1]]
+    header = next((cells for cells in reversed(above) if {"x", "y"} <= set(cells)), [])
+    header, rows = _without_notes(header, rows)
     for n, cells in rows:
         if bad := [cell for cell in cells if not _NUMBER.fullmatch(cell)]:
             raise ValueError(
@@ -51,6 +52,23 @@ def read_table(path: Path) -> Table:
     return Table(
         header, np.array([[float(c.replace(",", ".")) for c in cells] for _, cells in rows])
     )
+
+
+def _without_notes(header: list[str], rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """Drop an empty margin, and under a header the unnamed columns and those without a number."""
+    if not header:
+        margin = min(next(k for k, cell in enumerate(cells) if cell) for _, cells in rows)
+        return header, [(n, cells[margin:]) for n, cells in rows]
+    dropped = {
+        k
+        for k, name in enumerate(header)
+        if not (name and any(_NUMBER.fullmatch(cells[k]) for _, cells in rows if k < len(cells)))
+    }
+
+    def keep(cells: list[str]) -> list[str]:
+        return [cell for k, cell in enumerate(cells) if k not in dropped]
+
+    return keep(header), [(n, keep(cells)) for n, cells in rows]
 
 
 def _separator(lines: list[str]) -> str | None:

@@ -41,11 +41,13 @@ class Scenario:
     observe: Observe | None
     checkpoint: bool
     notes: dict[str, str]
+    files: list[Path]  # those that it reads
 
 
 def load_scenario(path: Path) -> Scenario:
     sections = read_sections(path)
     walks = "walk" in sections
+    files = [v for section in sections.values() for v in section.values() if isinstance(v, Path)]
     grid, tensor, chain, start, walk, output = (sections.get(name, {}) for name in SECTIONS)
     expect_keys(chain, "[chain]", "duration", " ".join(SECTIONS["chain"]))
     notes = {"title": output["title"]} if "title" in output else {}
@@ -57,8 +59,8 @@ def load_scenario(path: Path) -> Scenario:
         scale = positive_number(tensor.pop("scale", 1), "scale")
         volume = read_tensors(tensor.pop("file"), plane=plane, mask=mask_file, **tensor)
         lattice, field, mask = volume.lattice, scale * volume.tensor, volume.mask
-        faults = ", ".join(f"{count:,} {fault}" for fault, count in volume.faults.items())
-        notes["voxels"] = f"{faults}; {volume.repaired:,} of those repaired, the rest masked"
+        counts = {**volume.faults, "repaired": volume.repaired, "used": mask.sum()}
+        notes["voxels"] = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
     else:
         lattice, field = _lattice_and_tensor(grid, tensor, chain)
         mask = None if mask_file is None else _mask(mask_file, lattice, plane)
@@ -72,6 +74,7 @@ def load_scenario(path: Path) -> Scenario:
         observe=named_summaries(lattice, summaries) if summaries else None,
         checkpoint=checkpoint,
         notes=notes,
+        files=[path, *files],
     )
 
 
@@ -117,16 +120,18 @@ def _read(path: Path, lattice: Lattice, plane: Any) -> np.ndarray:
 
 def _mask(path: Path, lattice: Lattice, plane: Any) -> np.ndarray:
     values = _read(path, lattice, plane)
-    if np.isnan(values).any():
-        raise ValueError(f"The mask in {path} has NaN values. Use 1 inside and 0 outside.")
+    if np.isnan(values).any() or not (values > 0.5).any():
+        raise ValueError(
+            f"The mask in {path} has NaN values, or none above 0.5. Use 1 or white inside, and 0 "
+            "or black outside."
+        )
     return values > 0.5
 
 
 def _start(start: Section, lattice: Lattice, mask: np.ndarray | None, plane: Any) -> Any:
     inside_mask = start.pop("inside_mask", False)
-    kind = one_of(
-        start.pop("kind", "file" if "file" in start else "box"), "kind in [start]", _STARTS
-    )
+    implied = (kind for kind, keys in _STARTS.items() if set(start) & set(" ".join(keys).split()))
+    kind = one_of(start.pop("kind", next(implied, "box")), "kind in [start]", _STARTS)
     expect_keys(start, f"A {kind} [start]", *_STARTS[kind])
     if kind == "patches":
         start["key"] = _key(start.pop("seed", 0))

@@ -1,6 +1,7 @@
 """The sections and keys of a scenario, and reading them with their types checked."""
 
 import difflib
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -67,11 +68,12 @@ Section = dict[str, Any]
 def read_sections(path: Path) -> dict[str, Section]:
     """The sections that are present, with file names resolved from the scenario's folder."""
     try:
-        document = tomllib.loads(read_text(path))
+        document = tomllib.loads(_plain_spaces(read_text(path)))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(
             f"{path} is not valid TOML: {error}. Write decimals with a point, true and false in "
-            "lower case, text in straight quotes, and paths with forward slashes."
+            'lower case, text and keys such as "x+" in straight quotes, and paths with forward '
+            "slashes."
         ) from None
     sections = {}
     for name, entries in _folded(document, "the scenario").items():
@@ -93,6 +95,11 @@ def expect_keys(section: Section, where: str, required: str, optional: str = "")
     if extra := [key for key in section if key not in f"{required} {optional}".split()]:
         raise ValueError(f"{where} does not take {' or '.join(extra)}. Remove it.")
     return section
+
+
+def _plain_spaces(text: str) -> str:
+    """Text pasted from a web page has no-break spaces. Those inside quotes are the user's."""
+    return re.sub(r"""("[^"\n]*"|'[^'\n]*')|\xa0""", lambda match: match[1] or " ", text)
 
 
 def _folded(table: dict[str, Any], where: str) -> dict[str, Any]:

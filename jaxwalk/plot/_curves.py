@@ -51,9 +51,11 @@ def slices(
 def survival(*results: Solution | Ensemble, ax: Axes | None = None) -> Axes:
     """The fraction not yet absorbed, `(T,)`: a line for each solution, dots for each ensemble."""
     ax = new_axes(ax)
-    for result in results:
+    numbered = len({type(result) for result in results}) < len(results)
+    for number, result in enumerate(results, 1):
         order = np.argsort(result.times)
         style, label = ("-", "solve") if isinstance(result, Solution) else ("o", "walk")
+        label = f"{number}: {label}" if numbered else label
         ax.plot(result.times[order], result.survival[order], style, markersize=4, label=label)
     ax.set(xlabel="time", ylabel="surviving fraction", ylim=(0, 1.05))
     ax.legend(frameon=False)

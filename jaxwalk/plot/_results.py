@@ -24,4 +24,4 @@ def paired_densities(solution: Solution, ensemble: Ensemble) -> tuple[np.ndarray
 
 
 def time_label(time: Any) -> str:
-    return f"t = {float(time):.3g}"
+    return f"t = {float(f'{float(time):.3g}'):g}"

@@ -1,0 +1,55 @@
+"""The figures that `jaxwalk run` draws of whatever a scenario kept."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import plot
+from .._results import Ensemble, Solution
+
+FIGURES = ("density.png", "comparison.png", "slices.png", "survival.png")
+_TIMES_DRAWN = 4
+
+
+def figures(
+    solution: Solution, ensemble: Ensemble | None, title: str | None
+) -> Iterator[tuple[str, Any]]:
+    problem, lattice, densities = solution.problem, solution.lattice, np.asarray(solution.density)
+    last, plane, through = densities[np.argmax(solution.times)], None, None
+    if lattice.ndim == 3:
+        # The middle of a volume may be empty.
+        peak = np.unravel_index(densities.argmax(), densities.shape)[1:]
+        plane, through = ("z", int(peak[2])), tuple(lattice.points[peak].tolist())
+        drawn = plot.planes(lattice, last, mask=problem.mask)
+    else:
+        drawn = plot.ellipses(lattice, problem.tensor, last, mask=problem.mask).figure
+    heading = filter(None, [title, f"the solution at t = {float(solution.times.max()):.4g}"])
+    drawn.suptitle(": ".join(heading), parse_math=False)
+    yield "density.png", drawn
+
+    if any("absorbing" in walls for walls in problem.boundary):
+        yield "survival.png", plot.survival(*filter(None, (solution, ensemble)))
+    if ensemble is not None and has_mean(ensemble):
+        solution, ensemble = _at_a_few_times(solution, ensemble)
+        yield "comparison.png", plot.comparison(solution, ensemble, plane=plane)
+        if ensemble.counts is not None:
+            yield "slices.png", plot.slices(solution, ensemble, through=through)
+
+
+def has_mean(ensemble: Ensemble) -> bool:
+    return ensemble.counts is not None or ensemble.moments is not None
+
+
+def _at_a_few_times(solution: Solution, ensemble: Ensemble) -> tuple[Solution, Ensemble]:
+    _, distinct = np.unique(solution.times, return_index=True)
+    some = distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), _TIMES_DRAWN)).astype(int)]
+    times, density = solution.times[some], np.asarray(solution.density)[some]
+    counts = None if ensemble.counts is None else ensemble.counts[:, some]
+    moments = jax.tree.map(lambda moment: moment[some], ensemble.moments)
+    return (
+        dataclasses.replace(solution, times=times, density=density),
+        dataclasses.replace(ensemble, times=times, counts=counts, moments=moments),
+    )
