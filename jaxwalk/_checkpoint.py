@@ -149,7 +149,7 @@ def _sample(observe: Observe, walker: Walker) -> list[list[float]]:
     """A function is known by what it returns, which outlasts its code and its address."""
     start = np.asarray(walker.cells.to_sites(walker.start) * walker.density_of_one)
     ripple = np.arange(start.size).reshape(start.shape) * 0.6180339887 % 1
-    probes = start, 2 * start.max() * ripple**3
+    probes = [start, *(start.max() * ripple * 2.0**power for power in range(1, -20, -1))]
     leaves = jax.tree.leaves([observe(as_device_array(probe)) for probe in probes])
     flat = [np.nan_to_num(np.ravel(leaf).astype(float), posinf=1, neginf=-1) for leaf in leaves]
     return [[len(values), float(abs(values).sum()), float(values @ np.linspace(1, 2, len(values)))]

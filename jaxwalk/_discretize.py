@@ -154,23 +154,23 @@ def negative_weights_are_stable(domain: Domain) -> bool:
 
 
 def _evaluate(function: Any, lattice: Lattice) -> Any:
-    """The field of a function of one position, or else of all positions at once."""
-    points, matrix = lattice.points, (lattice.ndim, lattice.ndim)
-    try:
-        # Asking first with one position is safe. Given all, `p[0]` would silently be a row.
-        shape = jax.eval_shape(
-            lambda p: jnp.asarray(function(p)), points[(0,) * lattice.ndim]
-        ).shape
-    except (TypeError, IndexError):  # it uses NumPy, or indexes the lattice's axes
-        shape = None
-    if shape in [(), matrix]:
-        at_each = jax.vmap(lambda p: jnp.asarray(function(p)))(points.reshape(-1, lattice.ndim))
-        field = at_each.reshape(lattice.shape + at_each.shape[1:])
-    else:
-        field = function(points)
-    return (
-        field[..., None, None] * np.eye(lattice.ndim) if np.shape(field) == lattice.shape else field
-    )
+    """The field of a function of all positions at once, or else of one position."""
+    points, shape, ndim = lattice.points, lattice.shape, lattice.ndim
+    field = None
+    # On this one shape, `p[0]` of all positions could pass for a field.
+    if shape != (ndim,) * ndim:
+        with contextlib.suppress(TypeError, ValueError, IndexError):
+            field = jnp.asarray(function(points))
+    if field is None or field.shape not in [shape, (*shape, ndim, ndim)]:
+        try:
+            at_each = jax.vmap(lambda p: jnp.asarray(function(p)))(points.reshape(-1, ndim))
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise ValueError(
+                "A tensor function of one position must use jax.numpy, without `if`. Or write it "
+                "for all positions at once, with p[..., 0] for x."
+            ) from error
+        field = at_each.reshape(shape + at_each.shape[1:])
+    return field[..., None, None] * np.eye(ndim) if field.shape == shape else field
 
 
 def _require_moves(assembly: Assembly, terms: Terms, anisotropy: float) -> Terms:

@@ -1,5 +1,6 @@
 """What was asked for. Chains and results carry it as their provenance."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -7,7 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ._checks import is_traced, known_value, require
-from ._lattice import Lattice, site_array
+from ._lattice import Lattice, grid_of, site_array
+
+_VISIBLE_CHEQUERBOARD = 0.05
 
 
 class Problem(eqx.Module):
@@ -52,3 +55,27 @@ def checked_start(lattice: Lattice, mask: Any, start: Any) -> Any:
     mask = mask if is_traced(mask) else np.asarray(mask)
     message = "The start is not zero outside the mask (true means inside). Pass `start * mask`."
     return require(start, mask | (values == 0), message)
+
+
+def warn_of_chequerboard(problem: Problem, start: Any) -> None:
+    """If every particle moves along one axis at every step, odd and even sites never mix."""
+    if problem.scheme != "selling" or is_traced((problem, start)) or problem.tensor.ndim != 2:
+        return
+    grid = grid_of(problem.lattice)
+    jumps = (
+        2
+        * problem.duration
+        * abs(np.asarray(problem.tensor, float))
+        / np.outer(grid.unit, grid.unit)
+    )
+    # The expected number of steps in which a particle stays, or moves diagonally.
+    mixing = problem.steps - np.trace(jumps) + 3 * np.triu(jumps, 1).sum()
+    masses = start * grid.relative_volumes()
+    imbalance = abs(np.where(grid.coordinates().sum(axis=-1) % 2, masses, -masses).sum())
+    if imbalance * np.exp(-2 * max(mixing, 0)) > _VISIBLE_CHEQUERBOARD * abs(masses).sum():
+        enough = problem.steps + 3 + problem.steps // 5
+        warnings.warn(
+            f"With {problem.steps} steps almost no particle ever stays put, so this sharp start "
+            f"will spread as a chequerboard. Give the chain steps={enough}.",
+            stacklevel=3,
+        )

@@ -9,7 +9,7 @@ import numpy as np
 
 from ._checks import INT32_MAX, float_dtype, is_traced, one_of, require, whole_number
 from ._lattice import grid_of
-from ._problem import Problem, checked_start
+from ._problem import Problem, checked_start, warn_of_chequerboard
 
 _NOTICEABLE_CHANGE = 0.05
 
@@ -26,6 +26,7 @@ def release(problem: Problem, start: Any, particles: Any, rounding: str) -> Rele
     start = checked_start(problem.lattice, problem.mask, start)
     start = require(start, start >= 0, "The start has negative values. Particles need start >= 0.")
     start = require(start, (start > 0).any(), "The start is empty: it is zero at every site.")
+    warn_of_chequerboard(problem, start)
     if not is_traced(particles):
         particles = whole_number(particles, "particles (counts are 32-bit integers)")
     volumes = grid_of(problem.lattice).volumes()

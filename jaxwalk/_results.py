@@ -119,7 +119,9 @@ class Ensemble(AbstractResult):
         """The mean of the density over replicates, `(T, *shape)`."""
         if self.moments is not None:
             return self.moments[0]
-        return self._counts("mean").mean(self._replicate_axis) * self._density_of_one(leading=1)
+        return self._counts("mean").mean(self._replicate_axis, float) * self._density_of_one(
+            leading=1
+        )
 
     @property
     def variance(self) -> Float[Array, "T *shape"]:
@@ -128,7 +130,7 @@ class Ensemble(AbstractResult):
             return self.moments[1]
         counts, axis = self._counts("variance"), self._replicate_axis
         # Subtracting while they are integers keeps the spread of counts too large for float32.
-        spread = jnp.var(counts - counts.min(axis, keepdims=True), axis)
+        spread = jnp.var(counts - counts.min(axis, keepdims=True), axis, float)
         return spread * self._density_of_one(leading=1) * self._density_of_one(leading=1)
 
     def quantile(self, q: ArrayLike | list[float]) -> Float[Array, "..."]:

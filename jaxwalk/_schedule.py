@@ -30,7 +30,7 @@ def schedule_for(problem: Problem, times: Any) -> Schedule:
     outside = "" if xp is jnp else f", but {times[~inside][:3].tolist()} do not"
     message = (
         f"times must lie in the run, from 0 to {problem.duration:g}{outside}. "
-        "To go further, discretize with a longer duration."
+        "To go further, give the chain a longer duration."
     )
     times = require(times, inside, message)
     steps = xp.minimum(xp.floor(times / problem.time_step + 0.5), problem.steps).astype(np.int32)

@@ -70,6 +70,10 @@ def sensitivity(
     directions = _components(lattice.ndim) if by == "components" else _eigen(problem.tensor)
     options = {**options, "duration": duration, "steps": problem.steps}
 
+    # Its precision sets the allowance for rounding, which must be the same as above.
+    single = getattr(tensor, "dtype", None) == np.float32
+    at = problem.tensor.astype(np.float32) if single else problem.tensor
+
     def run(tensor: Array) -> tuple[Any, Array]:
         solution = solve(
             discretize(lattice, tensor, **options), start, times=times, observe=observe
@@ -77,8 +81,8 @@ def sensitivity(
         return solution.density if observe is None else solution.observed, solution.times
 
     def along(direction: Array) -> tuple[Any, Any, Array]:
-        tangent = jnp.broadcast_to(direction, problem.tensor.shape).astype(problem.tensor.dtype)
-        return jax.jvp(run, (problem.tensor,), (tangent,), has_aux=True)
+        tangent = jnp.broadcast_to(direction, at.shape).astype(at.dtype)
+        return jax.jvp(run, (at,), (tangent,), has_aux=True)
 
     stacked = jnp.stack(list(directions.values()))
     value, derivatives, reached = jax.vmap(along, out_axes=(None, 0, None))(stacked)

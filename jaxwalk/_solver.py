@@ -16,7 +16,7 @@ from ._checks import is_traced
 from ._compile import WORTH_SPLITTING, compiled
 from ._memory import require_memory
 from ._observe import Observe, observed_bytes
-from ._problem import checked_start
+from ._problem import checked_start, warn_of_chequerboard
 from ._results import Solution
 from ._schedule import schedule_for
 from ._stencil import density_stencil
@@ -43,7 +43,9 @@ def solve(
             place of the densities.
     """
     problem, transitions = checked_chain(chain).problem, chain.transitions
-    start = as_device_array(checked_start(problem.lattice, problem.mask, start))
+    start = checked_start(problem.lattice, problem.mask, start)
+    warn_of_chequerboard(problem, start)
+    start = as_device_array(start)
     schedule = schedule_for(problem, times)
     frames = len(schedule.stops)
     frame_bytes = start.nbytes if observe is None else observed_bytes(observe, problem.lattice)

@@ -50,10 +50,10 @@ def checked_tensor(tensor: Any, shape: tuple[int, ...], mask: np.ndarray | None 
     ndim = len(shape)
     tensor = real_array(tensor, "The tensor")
     if tensor.shape not in [(), (ndim, ndim), (*shape, ndim, ndim)]:
+        hint = f" For a field of scalars, pass `field[..., None, None] * np.eye({ndim})`."
         raise ValueError(
             f"The tensor has shape {tensor.shape}, but must be a scalar, a {(ndim, ndim)} matrix "
-            f"or a field of shape {(*shape, ndim, ndim)}. For a field of scalars, pass "
-            f"`field[..., None, None] * np.eye({ndim})`."
+            f"or a field of shape {(*shape, ndim, ndim)}.{hint if tensor.shape == shape else ''}"
         )
     xp: Any = jnp if is_traced(tensor) else np
     if tensor.ndim == 0:

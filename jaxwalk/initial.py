@@ -46,6 +46,11 @@ def gaussian(lattice: Lattice, center: Any, width: Any) -> Float[Array, "*shape"
         raise ValueError(f"width must be one number or {lattice.ndim}, not shape {width.shape}.")
     width = require(width, (width > 0) & (width < np.inf), "width must be positive and finite.")
     exponent = -0.5 * jnp.sum(((lattice.points - center) / width) ** 2, axis=-1)
+    reach = 4 * width + np.array(lattice.spacing)
+    near = (center > -reach) & (center < np.array(lattice.size) + reach)
+    exponent = require(
+        exponent, near, f"center is far outside the lattice, of size {lattice.size}."
+    )
     bell = jnp.exp(exponent - exponent.max())
     return bell / lattice.mass(bell)
 

@@ -16,9 +16,11 @@ from .._problem import checked_start
 from .._schemes.assembly import assemble
 from .._schemes.domain import Domain
 from .._tensor import as_device_array, checked_tensor
-from .guess import guess_from_moments
+from .guess import admissible_guess, guess_from_moments
 from .model import Model, perturbed
 from .search import search
+
+_DEFAULT_ANISOTROPY = 16.0
 
 
 class FitError(ValueError):
@@ -67,15 +69,15 @@ def fit_tensor(
     scheme: str = "auto",
     mask: Any = None,
     boundary: Any = "no-flux",
-    max_anisotropy: float = 16.0,
+    max_anisotropy: float | None = None,
     max_iterations: int = 200,
     throw: bool = True,
 ) -> Fit:
     """The constant tensor that best takes `start` to the `observed` densities.
 
-    The tensor need not be admissible on the lattice. Its uncertainty allows for counting noise
-    that snapshots of one walk share, and for independent measurement noise; the size of each is
-    estimated from the residuals.
+    The tensor need not be admissible on the lattice, wherever `monotone=False` is allowed. Its
+    uncertainty allows for counting noise that snapshots of one walk share, and for independent
+    measurement noise; the size of each is estimated from the residuals.
 
     Args:
         start: the density at time zero, `shape`.
@@ -84,7 +86,8 @@ def fit_tensor(
         guess: a scalar or `(d, d)`. By default it comes from the growth of the second moments.
         steps: the steps to the last time, if the data's own time step is known. More are taken
             if stability needs them.
-        scheme, mask, boundary, max_anisotropy: as for `discretize`.
+        scheme, mask, boundary: as for `discretize`.
+        max_anisotropy: the largest ratio of eigenvalues to allow for with Selling's scheme; 16.
         throw: whether a failure raises `FitError`, or gives a `Fit` that is not `converged`.
     """
     if under_jit() or is_traced((start, observed, times, guess)):
@@ -106,7 +109,9 @@ def fit_tensor(
     # Past this, the density is uniform from the first snapshot on and a run only takes longer.
     guess = guess / unit / max(1, np.trace(guess) / unit * times[times > 0][0] / times[-1])
     name = choose_scheme(scheme, domain, guess)
-    bound = checked_anisotropy(max_anisotropy)
+    bound = checked_anisotropy(max_anisotropy) or _DEFAULT_ANISOTROPY
+    if name == "finite-volume" and not negative_weights_are_stable(domain):
+        guess = admissible_guess(domain.grid, guess)
     assembly, _ = assemble(domain, guess, unit * times[-1], name, "fick", bound)
     model = Model(
         assembly,

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._grid import Grid
+from .._schemes.finite_volume import interior_stencil
 
 _MOST_ANISOTROPY = 10
 
@@ -23,6 +24,16 @@ def guess_from_moments(
     # A start that fills the box does not spread. Begin then from a few spacings.
     largest = max(spread[-1], 4 * grid.unit.max() ** 2)
     return axes * np.clip(spread, largest / _MOST_ANISOTROPY, None) @ axes.T / (2 * times[first])
+
+
+def admissible_guess(grid: Grid, tensor: np.ndarray) -> np.ndarray:
+    """The tensor, blended with one that suits the lattice until no weight is negative."""
+    directions, coefficients = interior_stencil(grid.kind)
+    scale = np.outer(grid.unit, grid.unit)
+    balanced = directions.T @ directions * scale
+    while (coefficients * tensor / scale).sum(axis=(1, 2)).min() <= 0:
+        tensor = (tensor + balanced * np.trace(tensor) / np.trace(balanced)) / 2
+    return tensor
 
 
 def _covariance(grid: Grid, density: np.ndarray) -> np.ndarray:

@@ -33,9 +33,13 @@ class Model(eqx.Module):
     allows_negative: bool = eqx.field(static=True)
 
     @eqx.filter_jit
+    def steps_needed(self, tensor: Array) -> Array:
+        return fastest_rate(self.assembly.rates(self.assembly.scheme.terms(tensor)))
+
+    @eqx.filter_jit
     def plan_for(self, tensor: Array, steps: Array) -> "Model":
         """`steps` over the whole duration, or a little more than the tensor needs."""
-        needed = fastest_rate(self.assembly.rates(self.assembly.scheme.terms(tensor)))
+        needed = self.steps_needed(tensor)
         spare = jnp.ceil(1.02 * needed * self.intervals)
         asked = jnp.ceil(steps * self.intervals * (1 - 1e-5))
         planned = jnp.minimum(jnp.where(steps >= needed * (1 - 1e-5), asked, spare), STEP_LIMIT)

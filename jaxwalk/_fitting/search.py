@@ -99,12 +99,19 @@ def search(
     """The tensor, the covariance of its relative parameters, and what went wrong, if anything."""
     asked = jnp.asarray(steps, float)
     tensor = _shrink_while_it_helps(model, tensor, observed)
+    if steps:
+        # Coming from below, the search stays with the steps that were asked for if it can.
+        tensor *= min(1.0, 0.9 * steps / float(model.steps_needed(tensor)))
     tolerance = max(30 * float(jnp.finfo(tensor.dtype).eps), 1e-9)
     spent, stalled = 0, False
     for round_ in range(_ROUNDS + 1):
         plan = model.plan_for(tensor, asked)
-        # A plan that is close enough is kept, so that the rounds settle.
-        if not round_ or (abs(plan.planned - model.planned) > 1 + 0.01 * plan.planned).any():
+        # A plan of our own that is close enough is kept, so that the rounds settle.
+        if (
+            steps
+            or not round_
+            or (abs(plan.planned - model.planned) > 1 + 0.01 * plan.planned).any()
+        ):
             model = plan
         if not _misfit(model, tensor, observed) < np.inf:
             break
@@ -138,7 +145,7 @@ def _shrink_while_it_helps(model: Model, tensor: Array, observed: np.ndarray) ->
 
     best = misfit(tensor)
     for _ in range(10):
-        if (smaller := misfit(tensor / 4)) > best * (1 + 1e-3):
+        if (smaller := misfit(tensor / 4)) > best * (1 + 1e-3) or smaller == np.inf:
             break
         tensor, best = tensor / 4, smaller
     return tensor
@@ -182,7 +189,8 @@ def _minimise(
         # The solver gets the Jacobian as a matrix, so that its products run no further solves.
         fixed = jax.lax.stop_gradient(parameters)
         jacobian, (predicted, usable) = _linearise(model, tensor, fixed)
-        predicted += (jacobian * (parameters - fixed)).sum(axis=-1)
+        # A product and a sum in its place are miscompiled for large 3D data by JAX 0.10.2.
+        predicted += jnp.matmul(jacobian, parameters - fixed, precision="highest")
         # The data are scaled to a norm of one, so any real misfit is below this.
         return jnp.where(usable, scale * (predicted - data), 1.0)
 

@@ -15,7 +15,7 @@ from .._checks import is_traced, known_value
 from .._tensor import as_device_array, rounding_error
 from . import finite_volume, selling
 from .domain import Domain
-from .links import Links, shifted_links, tabled_links
+from .links import Links, select_links, tabled_links, uniform_links
 from .terms import Terms, decode, encode
 
 DEFAULT_ANISOTROPY = 10.0
@@ -61,6 +61,8 @@ class Assembly(eqx.Module):
     def rates(self, terms: Terms) -> Transitions:
         """Expected jumps over the whole duration. `per_step` makes probabilities of them."""
         links, cells = self.links, self.scheme.cells
+        if self.directions is not None and terms.weights.shape[1] == 1:
+            links = select_links(links, terms.directions[:, 0])
         weights = jnp.zeros_like(links.share)
         for weight, direction in zip(terms.weights, terms.directions, strict=True):
             weights += jnp.where(direction == links.directions, weight, 0)
@@ -108,25 +110,28 @@ def assemble(
     if name == "finite-volume":
         codes = np.asarray(encode(finite_volume.interior_stencil(grid.kind)[0]))
         return Assembly(scheme, _links_everywhere(domain, codes), None, form), terms
+    _warn_of_long_moves(domain, terms)
     if anisotropy is not None or known is None:
         anisotropy = anisotropy or DEFAULT_ANISOTROPY
         _check_anisotropy(anisotropy * scale.max() / scale.min(), "max_anisotropy's")
         codes = selling.directions_within(anisotropy, tuple(grid.unit))
-        return Assembly(scheme, _links_everywhere(domain, codes), jnp.asarray(codes), form), terms
+        # A constant tensor uses only a few of them, which `rates` picks out of a table.
+        constant = tensor.ndim == 2
+        links = (
+            uniform_links(domain, codes, False) if constant else _links_everywhere(domain, codes)
+        )
+        return Assembly(scheme, links, jnp.asarray(codes), form), terms
     # A direction without weight still carries a derivative.
     return Assembly(scheme, _links_used(domain, terms, is_traced(tensor)), None, form), terms
 
 
 def _links_everywhere(domain: Domain, codes: np.ndarray) -> Links:
-    if domain.is_line and len(codes) <= _MOST_SHIFTED_DIRECTIONS:
-        return shifted_links(domain, codes)
-    return tabled_links(domain, np.broadcast_to(codes[:, None], (len(codes), len(domain.origins))))
+    return uniform_links(domain, codes, domain.is_line and len(codes) <= _MOST_SHIFTED_DIRECTIONS)
 
 
 def _links_used(domain: Domain, terms: Terms, keep_weightless: bool) -> Links:
     weighted = np.asarray(known_value(terms.weights)) > 0
     directions = np.asarray(known_value(terms.directions))
-    _warn_of_long_moves(domain, np.unique(directions[weighted]))
     uses = directions * (weighted | keep_weightless)
     codes = np.unique(uses[uses > 0])
     if len(codes) <= _MOST_SHIFTED_FIELD_DIRECTIONS:
@@ -143,7 +148,11 @@ def _check_anisotropy(ratio: float, whose: str) -> None:
         )
 
 
-def _warn_of_long_moves(domain: Domain, codes: np.ndarray) -> None:
+def _warn_of_long_moves(domain: Domain, terms: Terms) -> None:
+    weights, directions = map(known_value, terms)
+    if weights is None or directions is None:
+        return
+    codes = np.unique(directions[weights > 0])
     longest = abs(decode(codes, len(domain.boundary))).max(axis=0)
     if ((longest > domain.grid.last) & domain.sides("no-flux").all(axis=1)).any():
         warnings.warn(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
-from .._checks import INT32_MAX, float_dtype
+from .._checks import INT32_MAX, float_dtype, is_traced
 from .._memory import require_memory
 from .._routes import AbstractRoutes, Shifts, Table
 from .domain import Domain
@@ -26,14 +26,45 @@ class Links(eqx.Module):
     on_absorbing_wall: Bool[Array, " cells"] | None
 
 
-def shifted_links(domain: Domain, codes: np.ndarray) -> Links:
-    """Every cell has a slot for each sign of every direction."""
-    cells = np.arange(len(domain.origins))
+def uniform_links(domain: Domain, codes: np.ndarray, shifted: bool) -> Links:
+    """At every cell, slots 2k and 2k + 1 are the two signs of direction k."""
+    cells = np.arange(len(domain.origins), dtype=np.int32)
     _check_size(2 * len(codes), len(cells))
     moves = [sign * move for move in decode(codes, len(domain.boundary)) for sign in (1, -1)]
-    _, share, absorbed = zip(*(domain.follow(cells, move) for move in moves), strict=True)
-    routes = Shifts(tuple(int(domain.grid.line_position(move)) for move in moves))
+    targets, share, absorbed = zip(*(domain.follow(cells, move) for move in moves), strict=True)
+    if shifted:
+        routes = Shifts(tuple(int(domain.grid.line_position(move)) for move in moves))
+    else:
+        routes = _paired_table(np.stack(targets))
     return _links(domain, routes, np.repeat(codes, 2)[:, None], share, absorbed)
+
+
+def select_links(links: Links, codes: Array) -> Links:
+    """Only these directions, which may be traced, out of uniform links that are not shifted."""
+    routes, offered = links.routes, links.directions[::2, 0]
+    assert isinstance(routes, Table)
+    found = jnp.argmax(offered == codes[:, None], axis=1)
+    slots = (2 * found[:, None] + jnp.arange(2)).reshape(-1)
+    is_offered = jnp.repeat(offered[found] == codes, 2)[:, None]
+    leads_on = routes.back[slots] // routes.back.shape[1] != slots[:, None]
+    return Links(
+        _paired_table(jnp.where(leads_on, routes.targets[slots], -1)),
+        links.directions[slots],
+        links.share[slots] * is_offered,
+        None if links.absorbed is None else links.absorbed[slots],
+        links.on_absorbing_wall,
+    )
+
+
+def _paired_table(targets: Any) -> Table:
+    """From `(slots, cells)` targets, -1 where there is none, whose opposites are side by side."""
+    xp: Any = jnp if is_traced(targets) else np
+    slots, cells = np.indices(targets.shape, np.int32, sparse=True)
+    back_slots, targets = (
+        xp.where(targets < 0, slots, slots ^ 1),
+        xp.where(targets < 0, cells, targets),
+    )
+    return Table(jnp.asarray(targets), jnp.asarray(back_slots * cells.size + targets))
 
 
 def tabled_links(domain: Domain, uses: np.ndarray) -> Links:
