@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile \
+	-W error::UserWarning -W error::RuntimeWarning
 
-.PHONY: demo test lint bench reproduce studies notebooks
+.PHONY: demo test test-all lint bench reproduce studies notebooks
 
 demo: $(VENV)/.has-nifti
 	$(BIN)/jaxwalk demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m 'not slow'
+
+test-all: $(VENV)/.has-test
+	$(PYTEST)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

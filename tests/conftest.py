@@ -1,3 +1,4 @@
+import gc
 import importlib
 
 import jax
@@ -7,6 +8,8 @@ from helpers import precision
 from hypothesis import settings
 
 matplotlib.use("Agg")
+# Tracing makes many small objects, and frequent collections would walk all of JAX's caches.
+gc.set_threshold(100_000)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -28,6 +31,7 @@ def free_compiled_code():
     """Each compiled kernel holds memory maps, and a process may have only so many."""
     yield
     jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture

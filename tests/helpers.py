@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from scipy import stats
 
 import jaxwalk as jw
@@ -16,6 +17,11 @@ KEY = jax.random.key(0)
 TENSOR = np.array([[0.05, 0.015], [0.015, 0.04]])
 # The chance that a right sampler fails one statistical test, on a new random stream.
 FALSE_ALARM = 1e-5
+
+
+def slow(*values):
+    """A case that repeats another with new compilations, and so waits for `make test-all`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def precision(double):

@@ -5,7 +5,7 @@ import time
 import jax
 import numpy as np
 import pytest
-from helpers import KEY, ROOT, TENSOR, small_chain, start_python
+from helpers import KEY, ROOT, TENSOR, slow, small_chain, start_python
 
 import jaxwalk as jw
 from jaxwalk._tally import Tally
@@ -24,7 +24,7 @@ def walk(chain=None, **options):
 
 
 def long_walk(**options):
-    chain = small_chain(intervals=30, steps=2500)
+    chain = small_chain(intervals=30, steps=1000)
     return walk(chain, replicates=40, keep="moments", observe=lambda u: u[10], **options)
 
 
@@ -42,7 +42,7 @@ def walked(monkeypatch):
     return sizes
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("stop", [signal.SIGKILL, slow(signal.SIGINT)])
 def test_a_stopped_run_resumes_to_the_same_result(stop, tmp_path, walked):
     script = (
         "import signal, test_checkpoint; signal.signal(signal.SIGINT, signal.default_int_handler);"

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, KINDS, TENSOR, covariance, small_chain, square
+from helpers import KEY, KINDS, TENSOR, covariance, slow, small_chain, square
 
 import jaxwalk as jw
 
@@ -141,7 +141,7 @@ def test_a_chain_that_needs_no_negative_weight_can_be_walked():
     )
 
 
-@pytest.mark.parametrize("scheme", ["auto", "selling"])
+@pytest.mark.parametrize("scheme", ["auto", slow("selling")])
 def test_si_units_behave_as_their_rescaled_twin(scheme):
     def run(length, diffusivity):
         tensor = diffusivity * TENSOR

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from field_accuracy import bell, fibres, field_errors
-from helpers import KEY, TENSOR, covariance, random_tensors, square
+from helpers import KEY, TENSOR, covariance, random_tensors, slow, square
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -23,7 +23,7 @@ def test_selling_weights_are_non_negative_and_sum_to_the_tensor(seed, ndim, log_
     assert abs(np.linalg.eigvals(np.linalg.solve(tensors, total)) - 1).max() < 3e-6 * 10**log_ratio
 
 
-@pytest.mark.parametrize(("ndim", "form"), [(2, "fick"), (2, "myopic"), (3, "fick")])
+@pytest.mark.parametrize(("ndim", "form"), [(2, "fick"), slow(2, "myopic"), (3, "fick")])
 def test_random_fields_have_no_negative_probability(ndim, form):
     lattice = square(14, ndim)
     chain = jw.discretize(
@@ -45,7 +45,7 @@ def test_edges_take_the_mean_weight_and_are_halved_along_walls():
     assert matrix[2, 0] == pytest.approx((5 + 1) / 2 / 2 / 0.5 / 100)
 
 
-@pytest.mark.parametrize(("ratio", "limit"), [(10, 0.005), (100, 0.025)])
+@pytest.mark.parametrize(("ratio", "limit"), [(10, 0.005), slow(100, 0.025)])
 def test_a_rotating_field_converges_to_finite_elements(ratio, limit):
     errors = field_errors(fibres(ratio), bell, 0.005, intervals=(32, 64, 128), elements=64)
     assert errors[1] < limit
@@ -104,6 +104,7 @@ def test_every_way_to_give_a_field_is_the_same_chain():
     expected = jw.discretize(lattice, field, duration=0.1).matrix()
     for tensor, options in [
         (lambda p: 1 + p[0], {}),
+        (lambda p: 1.5 + p[..., 0] - p[..., 0].mean(), {}),
         (lambda p: (1 + p[..., 0])[..., None, None] * jnp.eye(2), {}),
         (lambda p: 1 + np.asarray(p)[:, :, 0], {}),
         (field, {"max_anisotropy": 30}),
@@ -113,6 +114,19 @@ def test_every_way_to_give_a_field_is_the_same_chain():
             abs(jw.discretize(lattice, tensor, duration=0.1, **options).matrix() - expected).max()
             < 1e-6
         )
+
+
+@pytest.mark.parametrize("boundary", [slow("no-flux"), {"x": "periodic", "y+": "absorbing"}])
+def test_a_traced_constant_tensor_keeps_only_its_own_moves(boundary):
+    def chain(tensor):
+        return jw.discretize(
+            square(6), tensor, duration=0.1, steps=20, scheme="selling", boundary=boundary
+        )
+
+    tensor = jw.rotated_tensor(1, 0.11, 2.7)
+    traced = jax.jit(chain)(tensor)
+    assert len(traced.transitions.moving) == 6
+    assert abs(traced.matrix() - chain(tensor).matrix()).max() < 1e-6
 
 
 def test_a_chains_slots_follow_the_moves_that_a_site_uses():

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import KEY, square
+from helpers import KEY, random_tensors, slow, square
 
 import jaxwalk as jw
 
@@ -19,7 +19,9 @@ def miss(fit, tensor):
     return np.linalg.norm(fit.tensor - tensor) / np.linalg.norm(tensor)
 
 
-@pytest.mark.parametrize(("ratio", "angle"), [(1, 0), (3, 2.0), (10, 0.8), (10, 1.0), (10, 2.6)])
+@pytest.mark.parametrize(
+    ("ratio", "angle"), [(1, 0), (3, 2.0), slow(10, 0.8), slow(10, 1.0), slow(10, 2.6)]
+)
 def test_one_walk_gives_the_tensor_within_one_percent(ratio, angle):
     tensor = jw.rotated_tensor(0.05, 0.05 / ratio, angle)
     lattice = jw.lattice_for(tensor, (1, 1), sites=2500) if angle == 1.0 else LATTICE
@@ -62,7 +64,7 @@ def test_exact_data_give_the_exact_tensor_though_it_is_not_admissible():
     )
 
 
-@pytest.mark.parametrize("measurement_noise", [0.0, 0.03])
+@pytest.mark.parametrize("measurement_noise", [0.0, slow(0.03)])
 def test_standard_errors_match_the_spread_of_many_fits(measurement_noise):
     """The snapshots are so close that treating them as independent would halve the errors."""
     tensor, times = jw.rotated_tensor(0.05, 0.02, 0.7), np.linspace(0.24, 0.3, 8)
@@ -84,7 +86,7 @@ def test_standard_errors_match_the_spread_of_many_fits(measurement_noise):
     assert 0.90 <= covered <= 0.99
 
 
-@pytest.mark.parametrize("case", ["uniform", "noisy uniform", "mixed", "stripe"])
+@pytest.mark.parametrize("case", ["uniform", "noisy uniform", slow("mixed"), "stripe"])
 def test_data_that_cannot_identify_the_tensor(case):
     start = {"mixed": START, "stripe": jw.initial.box(LATTICE, (0.4, 0), (0.6, 1))}.get(
         case, np.ones((50, 50))
@@ -97,6 +99,36 @@ def test_data_that_cannot_identify_the_tensor(case):
     fit = jw.fit_tensor(LATTICE, start, observed, times=TIMES, throw=False)
     assert not fit.converged
     assert np.isinf(fit.standard_error).all()
+
+
+@pytest.mark.slow
+def test_a_coarse_masked_hexagonal_run_from_an_inadmissible_guess():
+    lattice, tensor = jw.Lattice("flat-top", (1, 1), (16, 8)), jw.rotated_tensor(0.08, 0.02, 1.3)
+    mask, start = (
+        np.linalg.norm(lattice.points - 0.5, axis=-1) < 0.45,
+        jw.initial.point(lattice, (0.5, 0.5)),
+    )
+    chain = jw.discretize(lattice, tensor, duration=0.5, mask=mask)
+    data = jw.solve(chain, start, times=[0.2, 0.5])
+    for guess in (None, np.diag([0.02, 0.1])):
+        fit = jw.fit_tensor(
+            lattice,
+            start,
+            data.density,
+            times=data.times,
+            steps=chain.steps,
+            mask=mask,
+            guess=guess,
+        )
+        assert miss(fit, tensor) < 1e-4
+
+
+@pytest.mark.slow
+def test_a_tensor_in_3d():
+    lattice, tensor = square(12, ndim=3), 0.03 * random_tensors(0, (), 3, 4)
+    start = jw.initial.gaussian(lattice, (0.5, 0.5, 0.5), 0.1)
+    data = one_walk(tensor, lattice, start, steps=16)
+    assert miss(jw.fit_tensor(lattice, start, data.mean, times=data.times, steps=16), tensor) < 0.01
 
 
 def test_failure_to_converge_and_bad_data():

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, KINDS, TENSOR, small_chain, square
+from helpers import KEY, TENSOR, slow, small_chain, square
 
 import jaxwalk as jw
 
@@ -30,9 +30,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(
-    "kind", [KINDS[0], pytest.param(KINDS[1], marks=pytest.mark.quick), KINDS[2]]
-)
+@pytest.mark.parametrize("kind", [slow("rectangular"), "flat-top", slow("pointy-top")])
 def test_derivatives_by_the_tensor_match_finite_differences(kind, float64):
     intervals, on_the_edge = CASES[kind]
     lattice = jw.Lattice(kind, (1.0, 1.0), intervals)
@@ -60,7 +58,9 @@ def test_derivatives_by_the_tensor_match_finite_differences(kind, float64):
         assert_close(hessian(point), central_differences(slope, point, 1e-6))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param("rectangular", marks=pytest.mark.quick), slow("flat-top"), "pointy-top"]
+)
 def test_derivatives_by_the_start_are_the_matrix_power(kind, float64):
     chain = small_chain(kind, intervals=3)
     shape, volumes = chain.lattice.shape, np.ravel(chain.lattice.volumes)
@@ -75,6 +75,7 @@ def test_derivatives_by_the_start_are_the_matrix_power(kind, float64):
         )
 
 
+@pytest.mark.slow
 def test_transformations_compose(float64):
     lattice = square(5)
     start, scales = jw.initial.point(lattice, (0.2, 0.4)), jnp.array([0.5, 1.0])
@@ -97,8 +98,8 @@ def test_transformations_compose(float64):
     ("ndim", "options"),
     [
         (2, {"max_anisotropy": 6}),
-        (2, {"form": "myopic", "boundary": {"x": "periodic", "y-": "absorbing"}}),
-        (3, {}),
+        slow(2, {"form": "myopic", "boundary": {"x": "periodic", "y-": "absorbing"}}),
+        slow(3, {}),
     ],
 )
 def test_gradient_by_a_whole_field(ndim, options, float64):
@@ -115,7 +116,7 @@ def test_gradient_by_a_whole_field(ndim, options, float64):
     assert_close(jnp.sum(gradient(roots) * direction), expected)
 
 
-@pytest.mark.parametrize("every_step", [False, True])
+@pytest.mark.parametrize("every_step", [False, slow(True)])
 def test_gradient_memory_grows_as_the_square_root_of_the_steps(every_step):
     """This is the compiler's plan of the buffers, not a measurement."""
     lattice = square(40)
@@ -157,7 +158,7 @@ def test_a_sweep_shares_its_steps_and_runs_under_vmap():
 @pytest.mark.parametrize(
     ("by", "make", "at"),
     [
-        ("components", tensor_of, [0.05, 0.01, 0.04]),
+        slow("components", tensor_of, [0.05, 0.01, 0.04]),
         ("eigen", lambda p: jw.rotated_tensor(*p), [0.05, 0.03, 2.2]),
     ],
 )
@@ -175,7 +176,7 @@ def test_sensitivity_matches_finite_differences(by, make, at, float64):
     assert (result[result.names[1]] == result.derivatives[1]).all()
 
 
-@pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.parametrize("ndim", [2, slow(3)])
 def test_sensitivity_of_a_summary_at_an_isotropic_tensor(ndim):
     lattice = square(14, ndim)
     offsets = lattice.points - 0.5

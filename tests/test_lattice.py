@@ -152,6 +152,7 @@ def test_bad_initial_densities():
         (lambda: jw.initial.point(lattice, (2, 0)), "must lie in the lattice"),
         (lambda: jw.initial.point(lattice, 0.5), "2 coordinates"),
         (lambda: jw.initial.gaussian(lattice, (0.5, 0.5), 0), "positive"),
+        (lambda: jw.initial.gaussian(lattice, (9, 0.5), 0.1), "far outside"),
         (lambda: jw.initial.patches(lattice, 0), "jax.random.key"),
         (lambda: lattice.mass(np.ones(25)), "shape"),
     ]:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import KEY, ROOT, precision, random_tensors, small_chain, square
+from helpers import KEY, ROOT, precision, random_tensors, slow, small_chain, square
 
 import jaxwalk as jw
 
@@ -31,7 +31,7 @@ def assert_round_trip(result, path):
         np.testing.assert_array_equal(before, after, strict=True)
 
 
-@pytest.mark.parametrize("name", ["flat-top", "pointy-top", "masked", "3d"])
+@pytest.mark.parametrize("name", ["flat-top", slow("pointy-top"), "masked", "3d"])
 def test_results_round_trip(name, tmp_path):
     chain = chain_named(name)
     start = jw.initial.box(chain.lattice)

@@ -54,10 +54,12 @@ def test_a_density_stays_non_negative_where_nothing_stays(ndim):
     lattice = square(6, ndim)
     chain = jw.discretize(lattice, 1.0, duration=1 / 6, scheme="selling")
     assert chain.steps == 12 * ndim
-    assert (
-        jw.solve(chain, jw.initial.point(lattice, (0.5,) * ndim), times=chain.times).density.min()
-        >= 0
-    )
+    point = jw.initial.point(lattice, (0.5,) * ndim)
+    with pytest.warns(UserWarning, match="chequerboard") as caught:
+        assert jw.solve(chain, point, times=chain.times).density.min() >= 0
+    advised = int(str(caught[0].message).split("steps=")[1].rstrip("."))
+    chain = jw.discretize(lattice, 1.0, duration=1 / 6, scheme="selling", steps=advised)
+    np.testing.assert_allclose(jw.solve(chain, point).density, 1, atol=0.02)
 
 
 def test_times_are_rounded_to_the_nearest_step():

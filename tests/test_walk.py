@@ -59,6 +59,7 @@ def test_the_same_counts_inside_jit_and_vmap():
     np.testing.assert_allclose(batch.mean[1], batch.density[1].mean(axis=0), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_same_counts_when_xla_splits_the_loops():
     lattice = square(330)
     field = jw.rotated_tensor(1.0, 0.2, 3 * lattice.points[..., 0])

@@ -6,7 +6,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from helpers import FALSE_ALARM, KEY, matrix_power, small_chain, square, z_limit
+from helpers import FALSE_ALARM, KEY, matrix_power, slow, small_chain, square, z_limit
 from scipy import stats
 
 import jaxwalk as jw
@@ -33,9 +33,8 @@ def release(name, particles):
     ].clip(0)
 
 
-@pytest.mark.quick
-@pytest.mark.parametrize("name", ["hexagonal", "field"])
-@pytest.mark.parametrize("particles", [1, 7, 60, 1000, 10**6, 2 * 10**9])
+@pytest.mark.parametrize("name", [pytest.param("hexagonal", marks=pytest.mark.quick), "field"])
+@pytest.mark.parametrize("particles", [1, 7, 60, 1000, slow(10**6), 2 * 10**9])
 def test_a_point_release_is_multinomial(name, particles):
     counts, chance = release(name, particles)
     assert (counts[:, chance == 0] == 0).all()

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from helpers import (
     KEY,
-    KINDS,
     TENSOR,
     matrix_power,
     random_tensors,
     relative_error,
+    slow,
     square,
     z_limit,
 )
@@ -14,7 +14,12 @@ from scipy import ndimage, special
 
 import jaxwalk as jw
 
-SCHEMES = [*((kind, "finite-volume") for kind in KINDS), ("rectangular", "selling")]
+SCHEMES = [
+    slow("rectangular", "finite-volume"),
+    ("flat-top", "finite-volume"),
+    slow("pointy-top", "finite-volume"),
+    ("rectangular", "selling"),
+]
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
@@ -49,7 +54,7 @@ def test_a_jump_may_not_even_graze_a_masked_corner():
     assert matrix[1, 1, 2, 2] == 0 < matrix[1, 2, 2, 3]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["rectangular", slow("flat-top"), slow("pointy-top")])
 @pytest.mark.parametrize("radius", [0.3, 0.48])
 def test_a_disc_keeps_its_particles_and_decays_at_about_the_bessel_rate(kind, radius):
     lattice = jw.lattice_for(1.0, (1, 1), sites=6000, kind=kind)
@@ -104,7 +109,7 @@ def test_one_absorbing_side_in_3d():
     )
 
 
-@pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.parametrize("ndim", [2, slow(3)])
 def test_absorbed_particles_are_counted(ndim):
     lattice, particles = square(5, ndim), 10**7
     boundary = {"x": "periodic", "y-": "absorbing", **({"z": "periodic"} if ndim == 3 else {})}
