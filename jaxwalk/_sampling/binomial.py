@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float32, Int32, UInt32
 
 from .elementary import (
@@ -89,13 +88,13 @@ def _search(word: Array, trials: Array, chance: Chance) -> Array:
     mass, beyond_zero = exp2_and_complement(n * chance.log2_miss)
     unspent = jnp.where(lower, tail - mass, beyond_zero * _TAIL_GUARD - tail)
     growth = (n + 1) * chance.odds
-    # One sign bit for each outcome that the word does not get past.
-    stopped = lax.bitcast_convert_type(unspent, jnp.uint32) >> 31
+    # The shifted sign is -1 for each outcome that the word does not get past.
+    outcome = _SEARCHED + (to_bits(unspent) >> 31)
     for k in range(1, _SEARCHED):
         mass = mass * (growth * (1 / k) - chance.odds)
         unspent = unspent - mass
-        stopped = stopped << 1 | lax.bitcast_convert_type(unspent, jnp.uint32) >> 31
-    return _SEARCHED - lax.population_count(stopped).astype(jnp.int32)
+        outcome += to_bits(unspent) >> 31
+    return outcome
 
 
 def _expansion(w: Array, trials: Array, p: Array) -> Array:
