@@ -10,7 +10,7 @@ demo: $(VENV)/.has-nifti
 	$(BIN)/jaxwalk demo
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m 'not slow'
+	$(PYTEST) -m 'not slow' --fast-compile
 
 test-all: $(VENV)/.has-test
 	$(PYTEST)
@@ -33,7 +33,7 @@ studies: $(VENV)/.has-dev
 		brain_scan; do $(BIN)/python experiments/$$study.py || exit 1; done
 
 notebooks: $(VENV)/.has-dev
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute docs/notebooks/*.ipynb
+	ls -r docs/notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 $(BIN)/jupyter-execute
 
 # Installs the package with one extra, and again whenever pyproject.toml changes.
 $(VENV)/.has-%: pyproject.toml

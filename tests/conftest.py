@@ -13,6 +13,32 @@ gc.set_threshold(100_000)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# These run the hot kernels at length, or compare counts with another process's.
+ALWAYS_OPTIMISED = {
+    "test_checkpoint",
+    "test_devices",
+    "test_docs",
+    "test_paper",
+    "test_sampling",
+    "test_solve",
+    "test_walk",
+    "test_walk_law",
+}
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--fast-compile",
+        action="store_true",
+        help="skip LLVM's optimisations in modules that spend their time compiling",
+    )
+
+
+@pytest.fixture(autouse=True, scope="module")
+def optimisation_level(request):
+    skip = request.config.getoption("fast_compile") and request.path.stem not in ALWAYS_OPTIMISED
+    jax.config.update("jax_disable_most_optimizations", skip)
+
 
 @pytest.fixture
 def float64():

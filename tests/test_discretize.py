@@ -8,7 +8,7 @@ import jaxwalk as jw
 
 
 @pytest.mark.parametrize("kind", [*KINDS, "selling"])
-@pytest.mark.parametrize("angle", [0.4, 2.0, -2.9, -1.1])
+@pytest.mark.parametrize("angle", [0.4, 2.0, slow(-2.9), slow(-1.1)])
 def test_a_point_release_has_covariance_2dt(kind, angle):
     tensor = np.asarray(jw.rotated_tensor(1.0, 0.04 if kind == "selling" else 0.4, angle))
     if kind == "selling":

@@ -4,18 +4,18 @@ from fractions import Fraction
 import numpy as np
 import paper_tables as paper
 import pytest
-from helpers import KEY, KINDS, figure_chain, small_chain
+from helpers import KEY, KINDS, figure_chain, slow, small_chain
 from reproduce import ANGLES, case, read_table
 
 import jaxwalk as jw
 from jaxwalk._release import release
 
 SIMPLE = [row for row in read_table() if row["initial"] == "simple"]
-each_lattice = pytest.mark.parametrize(
-    "row",
-    [row for row in SIMPLE if row["particles_per_site"] == 10],
-    ids=lambda row: row["lattice"] + row["angle"],
-)
+TEN_PER_SITE = [row for row in SIMPLE if row["particles_per_site"] == 10]
+
+
+def row_name(row):
+    return row["lattice"] + row["angle"]
 
 
 def per_unit_time(lattice, tensor):
@@ -84,14 +84,16 @@ def test_the_tables_steps_and_particle_totals():
         assert release(chain.problem, start, particles, "nearest").particles == row["particles"]
 
 
-@each_lattice
+@pytest.mark.parametrize(
+    "row", [row if row["angle"] == "5pi/12" else slow(row) for row in TEN_PER_SITE], ids=row_name
+)
 def test_predicted_noise_matches_the_table(row):
     chain, start, particles = case(row)
     noise = jw.predict_noise(chain, start, particles=particles, replicates=5, probes=4)
     assert noise.mse == pytest.approx(row["mse"], rel=0.01)
 
 
-@each_lattice
+@pytest.mark.parametrize("row", TEN_PER_SITE, ids=row_name)
 def test_the_appendix_rule_gives_the_tables_lattices(row):
     ix, iy = row["intervals_x"], row["intervals_y"]
     fixed = (None, iy) if row["angle"] == "pi/24" else (ix, None)

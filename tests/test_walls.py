@@ -55,7 +55,7 @@ def test_a_jump_may_not_even_graze_a_masked_corner():
 
 
 @pytest.mark.parametrize("kind", ["rectangular", slow("flat-top"), slow("pointy-top")])
-@pytest.mark.parametrize("radius", [0.3, 0.48])
+@pytest.mark.parametrize("radius", [slow(0.3), 0.48])
 def test_a_disc_keeps_its_particles_and_decays_at_about_the_bessel_rate(kind, radius):
     lattice = jw.lattice_for(1.0, (1, 1), sites=6000, kind=kind)
     offsets = np.asarray(lattice.points) - 0.5
