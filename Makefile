@@ -33,7 +33,7 @@ studies: $(VENV)/.has-dev
 		brain_scan; do $(BIN)/python experiments/$$study.py || exit 1; done
 
 notebooks: $(VENV)/.has-dev
-	ls -r docs/notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 $(BIN)/jupyter-execute
+	ls docs/notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 $(BIN)/jupyter-execute
 
 # Installs the package with one extra, and again whenever pyproject.toml changes.
 $(VENV)/.has-%: pyproject.toml
