@@ -1,6 +1,7 @@
 """What the experiments share: the paper's case, and how results are shown."""
 
 import math
+import subprocess
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -10,6 +11,17 @@ import jaxwalk as jw
 
 OUTPUT = Path(__file__).parent.parent / "out"
 SIZE = (1.0, 0.8)
+RELEASES = {"0.1.0": "0bd931b", "0.2.0": "ce14a44"}
+
+
+def unpack_release(version, folder):
+    """Puts that release's package in a new folder, and says whether the history holds it."""
+    command = ["git", "archive", f"{RELEASES[version]}:jaxwalk"]
+    archive = subprocess.run(command, cwd=OUTPUT.parent, capture_output=True)
+    if not archive.returncode:
+        folder.mkdir()
+        subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
+    return not archive.returncode
 
 
 def paper_tensor(angle=5 * math.pi / 12):

@@ -1,30 +1,28 @@
-"""Today's jaxwalk beside release 0.1.0, which is taken from the repository's history."""
+"""Today's jaxwalk beside the last release, which is taken from the repository's history."""
 
 import contextlib
 import importlib
 import multiprocessing
-import subprocess
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import OUTPUT, print_header, print_row
+from common import print_header, print_row, unpack_release
 
 from benchmark.timing import CORES, KEY, race, seconds
 
-RELEASE = "0bd931b"
+RELEASE = "0.2.0"
 PACKAGES = ("jaxwalk", "released_jaxwalk")
 
 
 @contextlib.contextmanager
 def release_on_the_path():
-    command = ["git", "archive", f"--prefix={PACKAGES[1]}/", f"{RELEASE}:jaxwalk"]
-    archive = subprocess.run(command, cwd=OUTPUT.parent, capture_output=True, check=True).stdout
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-x"], cwd=folder, input=archive, check=True)
+        assert unpack_release(RELEASE, Path(folder) / PACKAGES[1]), "It needs the full git history."
         sys.path.append(folder)
         yield
         sys.path.remove(folder)
@@ -64,7 +62,7 @@ def warm_cases(jw):
 
 
 def release():
-    print_header("warm", "seconds", "times as fast as 0.1.0")
+    print_header("warm", "seconds", "times as fast as " + RELEASE)
     with release_on_the_path():
         now, then = (warm_cases(importlib.import_module(name)) for name in PACKAGES)
         for label in now:
@@ -109,7 +107,7 @@ def _first_call(package, case):
 
 def first_calls():
     """Each in a new process, with nothing compiled."""
-    print_header("first call", "seconds", "0.1.0")
+    print_header("first call", "seconds", RELEASE)
     cases = [
         "a walk",
         "a gradient",

@@ -1,4 +1,4 @@
-"""The public interface of the installed jaxwalk, as data. interface.json is the release's."""
+"""The public interface of the installed jaxwalk, as data. Each JSON file here is a release's."""
 
 import argparse
 import dataclasses
@@ -6,7 +6,7 @@ import inspect
 
 import jaxwalk as jw
 from jaxwalk._cli import _parser
-from jaxwalk._scenario.schema import SECTIONS
+from jaxwalk._scenario.schema import _REACTION, _SPECIES, _WALL, SECTIONS
 
 
 def parameters(function):
@@ -46,4 +46,5 @@ def flags():
 
 
 def scenario_keys():
-    return {f"{name}.{key}": kind for name, keys in SECTIONS.items() for key, kind in keys.items()}
+    sections = SECTIONS | {"species": _SPECIES, "reactions": _REACTION, "wall": _WALL}
+    return {f"{name}.{key}": kind for name, keys in sections.items() for key, kind in keys.items()}

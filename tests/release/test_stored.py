@@ -1,4 +1,4 @@
-"""What the release wrote opens whole. The files in tests/data never change."""
+"""What a release wrote opens whole. The files in tests/data never change."""
 
 import hashlib
 import shutil
@@ -15,11 +15,14 @@ import jaxwalk as jw
 STORED = ROOT / "tests/data/0.1.0"
 
 
-def test_the_fixtures_are_unchanged():
+@pytest.mark.parametrize(
+    ("version", "expected"), [("0.1.0", "b8583e393bbd7b0a"), ("0.2.0", "9558b17463c4c559")]
+)
+def test_the_fixtures_are_unchanged(version, expected):
     digest = hashlib.sha256()
-    for path in sorted(STORED.rglob("*.*")):
+    for path in sorted((STORED.parent / version).rglob("*.*")):
         digest.update(path.read_bytes())
-    assert digest.hexdigest()[:16] == "b8583e393bbd7b0a"
+    assert digest.hexdigest()[:16] == expected
 
 
 @pytest.mark.quick

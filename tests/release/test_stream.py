@@ -1,17 +1,17 @@
 """The default walk draws the release's counts, so that its checkpoints extend identically."""
 
-import subprocess
+import importlib
 
 import jax
 import numpy as np
 import pytest
 import released_runs
+from common import RELEASES, unpack_release
 from helpers import ROOT, finish, start_python
 from scipy import stats
 
 from jaxwalk._sampling.threefry import derive_key, random_pairs, root_key
 
-RELEASE = "0bd931b"
 # The sampler's bound. A word further than this from every boundary draws one outcome anywhere.
 MARGIN = 1e-5
 
@@ -65,18 +65,19 @@ def test_no_draw_of_the_short_walks_is_left_to_rounding(name, walks):
 
 @pytest.mark.optimised
 @pytest.mark.slow
-def test_long_walks_match_the_release_run_on_this_machine(tmp_path):
-    archive = subprocess.run(["git", "archive", RELEASE, "jaxwalk"], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip("The release is not in this checkout's history.")
-    subprocess.run(["tar", "-x"], cwd=tmp_path, input=archive.stdout, check=True)
+@pytest.mark.parametrize(
+    ("version", "runs"), [("0.1.0", "released_runs"), ("0.2.0", "released_runs_2")]
+)
+def test_long_walks_match_the_release_run_on_this_machine(version, runs, tmp_path):
+    if not unpack_release(version, tmp_path / "jaxwalk"):
+        pytest.skip(f"{RELEASES[version]} is not in this checkout's history.")
     script = (
-        "import jaxwalk, numpy, released_runs; assert jaxwalk.__version__ == '0.1.0';"
+        f"import jaxwalk, numpy, {runs}; assert jaxwalk.__version__ == {version!r};"
         f"assert jaxwalk.__file__.startswith({str(tmp_path)!r});"
-        "numpy.savez('counts.npz', **released_runs.long_counts())"
+        f"numpy.savez('counts.npz', **{runs}.long_counts())"
     )
     process = start_python("-c", script, cwd=tmp_path)
-    counts = released_runs.long_counts()
+    counts = importlib.import_module(runs).long_counts()
     finish(process)
     with np.load(tmp_path / "counts.npz") as released:
         for name, values in counts.items():
