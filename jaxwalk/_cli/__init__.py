@@ -1,6 +1,6 @@
 """The `jaxwalk` command. Nothing here imports JAX until a subcommand runs.
 
-Floor 13.
+Floor 18.
 """
 
 import argparse

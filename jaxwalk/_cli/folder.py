@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .._chain.system import System
+from .._interactions.system import System
 from .._io.write import write_frames
 from .._results.species import SystemResult
 from .._scenario import Scenario

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._chain.chain import Chain
 from .._chain.problem import Problem
-from .._chain.system import System
+from .._interactions.system import System
 
 
 def describe(model: Chain | System, problem: Problem | None = None) -> dict[str, str]:

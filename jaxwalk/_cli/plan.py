@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from .._chain.chain import Chain, walkable
-from .._chain.system import chains_of
 from .._ensembles.request import Options, Request
 from .._geometry.lattice import grid_of
+from .._interactions.system import chains_of
 from .._results.schedule import schedule_for
 from .._scenario import Scenario, load_scenario
 from .._studies.noise import predict_noise

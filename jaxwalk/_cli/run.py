@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from .. import solve, walk
-from .._chain.system import System, with_steps
 from .._ensembles.checkpoint import SettingsChangedError, stored_settings
+from .._interactions.system import System, with_steps
 from .._scenario import Scenario, load_scenario
 from .figures import has_mean
 from .folder import WRITING, by_species, existing_outputs, stored_summary, write_outputs

@@ -1,4 +1,4 @@
 """Many replicates: batches, devices, tallies and checkpoints.
 
-Floor 9.
+Floor 14.
 """

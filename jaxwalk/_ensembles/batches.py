@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._chain.faults import NONE, Fault
+from .._interactions.faults import NONE, Fault
 from .._support.compile import compiled
 from .._support.platforms import by_platform
 from .._walking.leaper import Leaper

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._chain.chain import Chain
-from .._chain.system import System, chains_of
 from .._geometry.lattice import grid_of
+from .._interactions.system import System, chains_of
 from .._results.ensemble import Ensemble
 from .._results.species import SystemResult
 from .._support.checks import array_module, float_dtype, one_of, require

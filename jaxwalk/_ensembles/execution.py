@@ -6,7 +6,7 @@ import signal
 import threading
 from collections.abc import Iterator
 
-from .._chain.faults import Fault
+from .._interactions.faults import Fault
 from .._support.progress import Progress
 from .._support.threads import workers
 from .batches import Batch, Runner

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._chain.system import System, chains_of, gives_nan
 from .._geometry.lattice import grid_of
 from .._geometry.tensor import as_device_array
+from .._interactions.system import System, chains_of, gives_nan
 from .._results.ensemble import Ensemble
 from .._results.scaling import scaled
 from .._results.species import SystemResult

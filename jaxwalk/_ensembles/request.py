@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._chain.chain import Chain, walkable
-from .._chain.start import starts_for
-from .._chain.system import System, chains_of, with_steps
 from .._geometry.lattice import grid_of
+from .._interactions.system import System, chains_of, with_steps
+from .._model.start import starts_for
 from .._results.ensemble import Ensemble
 from .._results.observe import Observe, observed_shapes
 from .._results.schedule import Schedule, schedule_for

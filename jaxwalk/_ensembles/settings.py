@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from .._chain.problem import Problem
-from .._chain.system import System, chains_of
 from .._geometry.tensor import as_device_array
+from .._interactions.system import System, chains_of
 from .._walking.stride import Plan
 from .._walking.walker import Walker
 from .request import Request

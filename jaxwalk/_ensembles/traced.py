@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._chain.faults import Fault
+from .._interactions.faults import Fault
 from .._support.memory import device_memory
 from .._support.platforms import assumed_platform, assuming, by_platform
 from .._support.threads import cores

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from .._chain.chain import Chain
-from .._chain.faults import NONE, raise_fault
-from .._chain.system import System, chains_of, gives_nan
+from .._interactions.faults import NONE, raise_fault
+from .._interactions.system import System, chains_of, gives_nan
 from .._results.ensemble import Ensemble
 from .._results.observe import Observe
 from .._results.species import SystemResult

@@ -1,4 +1,4 @@
 """Files: results as NetCDF, and site arrays and tensor volumes as people save them.
 
-Floor 11.
+Floor 16.
 """

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._domain.boundary import kind_of, walls_by_side
 from .._geometry.lattice import Lattice, grid_of, untiled
 from .._geometry.tensor import component_names
-from .._schemes.boundary import kind_of, walls_by_side
 from .images import Check, read_png, read_tiff
 from .nifti import is_nifti, read_scalars
 from .scans import TensorVolume, place_of

@@ -13,9 +13,9 @@ import numpy as np
 import xarray as xr
 
 from .._chain.problem import Problem
-from .._chain.reaction import Reaction
 from .._chain.walls import WALL_CLASSES
 from .._geometry.lattice import Lattice
+from .._interactions.reaction import Reaction
 from .._results.dataset import FORMAT, FORMAT_ATTRIBUTE, OPTIONAL_FIELDS, wall_variable
 from .._results.ensemble import Ensemble
 from .._results.paths import Paths

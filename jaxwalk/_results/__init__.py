@@ -1,4 +1,4 @@
 """What is saved, and when: the result classes and, below them, their writer.
 
-Floor 6.
+Floor 11.
 """

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from .._chain.chain import Chain
-from .._chain.system import System
+from .._interactions.system import System
 from .._support.checks import float_dtype
 
 # Takes one density, or a system's dict of them, to an array or a pytree of arrays.

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._chain.problem import Problem
-from .._chain.reaction import Reaction
-from .._chain.system import System
 from .._geometry.lattice import Lattice
+from .._interactions.reaction import Reaction
+from .._interactions.system import System
 from .._support.checks import one_of
 from .base import AbstractSaved
 from .dataset import SHARED_ATTRIBUTES, add_arrays, add_observed, site_dimensions

@@ -1,6 +1,6 @@
 """Scenario files: a run described in TOML. Nothing in one is evaluated as code.
 
-Floor 12.
+Floor 17.
 """
 
 from .build import Scenario, load_scenario

@@ -6,12 +6,12 @@ from typing import Any
 
 import jax
 
-from .._chain.reaction import Reaction
-from .._chain.system import System
+from .._interactions.react import react
+from .._interactions.reaction import Reaction
+from .._interactions.system import System
 from .._io.nifti import is_nifti
 from .._io.scans import TensorVolume
 from .._results.labels import checked_units
-from .._schemes.react import react
 from .._solving.choice import METHODS
 from .._support.checks import one_of, warn, whole_number
 from .medium import build_chain, walls_of

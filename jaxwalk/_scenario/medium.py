@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from .._assembly.discretize import discretize
 from .._chain.chain import Chain
 from .._chain.walls import WALL_CLASSES
 from .._io.scans import read_tensors
-from .._schemes.discretize import discretize
 from .._support.checks import positive_number, real_array
 from .schema import Section, expect_keys, is_wall
 from .space import Space, constant_tensor, is_scan

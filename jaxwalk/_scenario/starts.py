@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .. import initial
-from .._chain.start import checked_start
+from .._model.start import checked_start
 from .._support.checks import one_of, positive_number, whole_number
 from .schema import Section, expect_keys
 from .space import Space

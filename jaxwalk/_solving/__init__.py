@@ -1,4 +1,4 @@
 """Densities and their derivatives.
 
-Floor 7.
+Floor 12.
 """

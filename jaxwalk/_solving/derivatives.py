@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._chain.stencil import Stencil
 from .method import AbstractMethod, Density, Inputs
-from .stencil import Stencil
 from .stepping import blocks_for
 
 

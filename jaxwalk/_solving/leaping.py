@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._chain.stencil import Stencil
 from .._support.checks import float_dtype
 from .._support.platforms import loop
 from .method import AbstractMethod, Density, Inputs
-from .stencil import Stencil
 from .stepping import alternate
 
 # A leap's rounding errors are relative to the peak that it starts from. So a run goes in stages,

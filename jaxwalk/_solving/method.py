@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .stencil import Stencil
+from .._chain.stencil import Stencil
 
 # What a run is differentiated by: the stencil's coefficients, and the starting values.
 Inputs = tuple[list[Array], Array]

@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._chain.faults import NONE, OVERFLOW, Fault
-from .._chain.kinetics import Kinetics
+from .._chain.stencil import Stencil, density_stencil
 from .._chain.transitions import Transitions
+from .._interactions.faults import NONE, OVERFLOW, Fault
+from .._interactions.kinetics import Kinetics
 from .method import Density
-from .stencil import Stencil, density_stencil
 from .stepping import alternate, blocks_for, in_stretches, rebased
 
 # A rate such as 1 - u can dip below zero by rounding. That is no fault while it stays unseen.

@@ -7,10 +7,11 @@ import jax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._chain.chain import Chain
-from .._chain.start import starts_for
-from .._chain.system import System
+from .._chain.stencil import density_stencil
 from .._chain.transitions import Transitions
 from .._geometry.tensor import as_device_array
+from .._interactions.system import System
+from .._model.start import starts_for
 from .._results.observe import Observe, observed_shapes
 from .._results.schedule import schedule_for
 from .._results.solution import Solution
@@ -23,7 +24,6 @@ from .derivatives import advance
 from .frames import scan_frames, stays_non_negative, surviving, tidied
 from .leaping import Leaping
 from .method import AbstractMethod, Density
-from .stencil import density_stencil
 from .systems import solve_system
 
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._chain.stencil import Stencil
 from .._support.platforms import loop
 from .method import AbstractMethod, Density, Inputs
-from .stencil import Stencil
 
 T = TypeVar("T")
 

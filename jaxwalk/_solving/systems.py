@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._chain.faults import NONE, TOO_LONG, Fault, raise_fault
-from .._chain.kinetics import WHOLE, Kinetics
-from .._chain.system import System, gives_nan, timeless, with_steps
+from .._chain.steps import accurate_steps, tolerated_chance
 from .._geometry.tensor import as_device_array
+from .._interactions.faults import NONE, TOO_LONG, Fault, raise_fault
+from .._interactions.kinetics import WHOLE, Kinetics
+from .._interactions.system import System, gives_nan, timeless, with_steps
 from .._results.observe import Observe
 from .._results.schedule import schedule_for
 from .._results.solution import Solution
 from .._results.species import SystemResult
-from .._schemes.steps import accurate_steps, tolerated_chance
 from .._support.checks import INT32_MAX, is_traced, known_value, under_jit
 from .._support.compile import WORTH_SPLITTING, compiled
 from .._support.threads import outside_jit

@@ -1,4 +1,4 @@
 """Questions answered with the engines: agreement, noise, sensitivity and fits.
 
-Floor 10.
+Floor 15.
 """

@@ -13,13 +13,13 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._chain.cells import Cells
 from .._chain.chain import Chain, checked_chain
-from .._chain.faults import raise_fault
-from .._chain.start import start_for
+from .._chain.stencil import Stencil, density_stencil
 from .._ensembles.batches import begin_together, travel_together
 from .._ensembles.devices import Devices
 from .._ensembles.placement import Load, place
 from .._geometry.tensor import as_device_array
-from .._solving.stencil import Stencil, density_stencil
+from .._interactions.faults import raise_fault
+from .._model.start import start_for
 from .._support.checks import checked_key, is_traced, under_jit, whole_number
 from .._support.compile import compiled
 from .._support.memory import require_memory

@@ -18,16 +18,16 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from scipy.interpolate import CubicSpline
 
 from .._chain.chain import Chain, checked_chain, walkable
-from .._chain.start import start_for
+from .._chain.stencil import Stencil, density_stencil
 from .._chain.transitions import Transitions
 from .._geometry.lattice import grid_of
 from .._geometry.tensor import as_device_array
+from .._model.start import start_for
 from .._results.scaling import scaled
 from .._results.schedule import schedule_for
 from .._solving.choice import buffer_steps, leaping_cost
 from .._solving.leaping import Leaping
 from .._solving.method import Density
-from .._solving.stencil import Stencil, density_stencil
 from .._support.checks import checked_key, is_traced, positive_number, python_number, whole_number
 from .._support.compile import WORTH_SPLITTING, compiled
 from .._support.memory import require_memory

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._assembly.discretize import discretize
 from .._chain.problem import Problem
 from .._geometry.lattice import Lattice
 from .._geometry.tensor import component_names, from_components
 from .._results.observe import Observe
-from .._schemes.discretize import discretize
 from .._solving.solve import solve
 from .._support.checks import one_of
 

@@ -1,4 +1,4 @@
 """One replicate of a walk: whole particles from a density, and their moves.
 
-Floor 8.
+Floor 13.
 """

@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
+from .._chain.stencil import density_stencil
 from .._chain.transitions import Transitions
 from .._geometry.tensor import as_device_array
 from .._sampling import derive_key
 from .._sampling.threefry import Key, random_pairs
-from .._solving.stencil import density_stencil
 from .._support.platforms import by_platform, loop
 from .mover import AbstractMover, State, Stream
 from .rows import accumulated

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
 
-from .._chain.faults import TOO_MANY_BORN, Fault
+from .._interactions.faults import TOO_MANY_BORN, Fault
 from .._sampling import derive_key, poisson, variates
 from .._sampling.threefry import Key
 from .._support import wide

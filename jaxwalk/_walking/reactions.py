@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._chain.faults import OVERFLOW, TOO_LONG, Fault
-from .._chain.kinetics import WHOLE, Kinetics, Recipe
+from .._interactions.faults import OVERFLOW, TOO_LONG, Fault
+from .._interactions.kinetics import WHOLE, Kinetics, Recipe
 from .._sampling import Chance, Variate, binomial, poisson, variates
 from .._sampling.threefry import Key
 from .._support.platforms import apart, only_if

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._chain.chain import Chain
-from .._chain.system import System
 from .._geometry.grid import Grid
 from .._geometry.lattice import grid_of
+from .._interactions.system import System
 from .._support.checks import (
     INT32_MAX,
     float_dtype,

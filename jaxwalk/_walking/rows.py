@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Array
 from scipy import sparse
 
+from .._chain.stencil import Stencil, density_stencil, expectation_stencil
 from .._chain.transitions import Transitions
 from .._solving.choice import buffer_steps, leaping_cost
 from .._solving.leaping import Leaping
 from .._solving.method import AbstractMethod, Density
-from .._solving.stencil import Stencil, density_stencil, expectation_stencil
 from .._solving.stepping import Stepping
 from .._support.compile import compiled
 from .._support.platforms import by_platform

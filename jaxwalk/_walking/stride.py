@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._chain.chain import Chain
-from .._chain.system import System, chains_of
+from .._chain.stencil import density_stencil
+from .._interactions.system import System, chains_of
 from .._sampling.alias import WIDEST
 from .._solving.choice import METHODS
-from .._solving.stencil import density_stencil
 from .._support.checks import is_traced, one_of, whole_number
 from .._support.memory import available_memory, require_memory
 from .costs import BYTES_PER_ENTRY, LeapCosts, TableCost, stepping_cost

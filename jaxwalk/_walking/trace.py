@@ -9,9 +9,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._chain.chain import Chain, checked_chain
-from .._chain.start import start_for
 from .._geometry.lattice import grid_of
 from .._geometry.tensor import as_device_array
+from .._model.start import start_for
 from .._results.paths import Paths
 from .._results.schedule import schedule_for
 from .._sampling import derive_key, root_key

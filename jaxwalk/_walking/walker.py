@@ -9,11 +9,11 @@ from jaxtyping import Array, Float, Int32, PRNGKeyArray
 
 from .._chain.cells import Cells
 from .._chain.chain import Chain, walkable
-from .._chain.faults import Fault
-from .._chain.kinetics import Kinetics
-from .._chain.system import System, chains_of, timeless
 from .._chain.transitions import Transitions
 from .._geometry.tensor import as_device_array
+from .._interactions.faults import Fault
+from .._interactions.kinetics import Kinetics
+from .._interactions.system import System, chains_of, timeless
 from .._results.observe import Observe
 from .._sampling import (
     Chance,

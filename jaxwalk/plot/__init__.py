@@ -3,7 +3,7 @@
 Those that draw one panel take `ax=`. On a 3D lattice, `plane=("z", 12)` picks the slice to show;
 the default is the middle one across z. On a 1D lattice, a density is a line.
 
-Floor 11.
+Floor 16.
 """
 
 from ._curves import slices, survival

@@ -9,10 +9,10 @@ from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.quiver import Quiver
 
+from .._assembly.coefficients import Resolver, resolve_tensor
+from .._domain.domain import Domain
 from .._geometry.lattice import Lattice, site_array
 from .._results.paths import Paths
-from .._schemes.coefficients import Resolver, resolve_tensor
-from .._schemes.domain import Domain
 from .._support.checks import whole_number
 from ._geometry import View
 from ._maps import density, framed, new_axes

@@ -7,15 +7,15 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._chain.start import checked_start, looks_like_counts
+from ..._assembly.assembly import assemble
+from ..._assembly.discretize import checked_anisotropy, choose_scheme
 from ..._chain.walls import NAMED_WALLS
+from ..._domain.domain import Domain
 from ..._geometry.lattice import Lattice
 from ..._geometry.tensor import as_device_array, checked_tensor
+from ..._model.start import checked_start, looks_like_counts
 from ..._results.ensemble import Ensemble
 from ..._results.solution import Solution
-from ..._schemes.assembly import assemble
-from ..._schemes.discretize import checked_anisotropy, choose_scheme
-from ..._schemes.domain import Domain
 from ..._solving.leaping import Leaping
 from ..._support.checks import is_traced, real_array, under_jit, warn, whole_number
 from .guess import admissible_guess, guess_from_moments

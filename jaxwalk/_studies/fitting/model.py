@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
+from ..._assembly.assembly import Assembly
+from ..._chain.stencil import density_stencil, expectation_stencil
+from ..._chain.steps import fastest_rate
 from ..._chain.transitions import Transitions
-from ..._schemes.assembly import Assembly
-from ..._schemes.steps import fastest_rate
 from ..._solving.leaping import Leaping
 from ..._solving.method import Density
-from ..._solving.stencil import density_stencil, expectation_stencil
 
 # The most steps between two observations.
 STEP_LIMIT = 4**12

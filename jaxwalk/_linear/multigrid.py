@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int32
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..._sampling.alias import take
-from ..._support.checks import float_dtype
+from .._sampling.alias import take
+from .._support.checks import float_dtype
 
 _COARSEST, _STRONG = 500, 0.08
 # Jacobi's damping; and since constant pieces are too stiff, how much a correction is enlarged.

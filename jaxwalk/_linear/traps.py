@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Int32
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..._chain.transitions import Transitions
+from .._chain.transitions import Transitions
 
 
 class Traps(NamedTuple):

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._chain.chain import Chain
 from .._support.checks import INT32_MAX, fail_if
-from .chain import Chain
 from .system import System
 
 T = TypeVar("T")

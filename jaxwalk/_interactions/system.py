@@ -5,9 +5,9 @@ import dataclasses
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from .._chain.chain import Chain
+from .._chain.problem import Problem
 from .._geometry.lattice import Lattice
-from .chain import Chain
-from .problem import Problem
 from .reaction import Reaction
 
 

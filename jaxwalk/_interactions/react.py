@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._assembly.verdict import Verdict
 from .._chain.chain import Chain
-from .._chain.reaction import Reaction, is_species_name
 from .._chain.routes import Shifts, Table
-from .._chain.system import System, gives_nan, on_steps
+from .._chain.steps import accurate_steps, whole_steps
 from .._chain.transitions import Transitions
+from .._domain.domain import Domain
 from .._geometry.lattice import grid_of, site_array
 from .._geometry.tensor import as_device_array
 from .._support.checks import (
@@ -26,9 +27,8 @@ from .._support.checks import (
     one_of,
     whole_number,
 )
-from .domain import Domain
-from .steps import accurate_steps, whole_steps
-from .verdict import Verdict
+from .reaction import Reaction, is_species_name
+from .system import System, gives_nan, on_steps
 
 
 def react(

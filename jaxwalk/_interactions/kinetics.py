@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .cells import Cells
+from .._chain.cells import Cells
 from .faults import BAD_RATE, TOO_LONG, Fault
 from .system import System
 

@@ -12,9 +12,9 @@ from jax import lax
 from jaxtyping import Array, Bool
 from scipy import sparse
 
-from ..._chain.transitions import Transitions
-from ..._support.checks import float_dtype
-from ..stencil import expectation_stencil
+from .._chain.stencil import expectation_stencil
+from .._chain.transitions import Transitions
+from .._support.checks import float_dtype
 from .multigrid import DAMPING, Multigrid, multigrids
 
 # Each round solves for what the last left, so that float32 keeps its precision on fine lattices.

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._chain.chain import Chain, checked_chain
-from ..._chain.start import start_for
-from ..._chain.system import gives_nan
-from ..._chain.transitions import Transitions
-from ..._geometry.lattice import grid_of
-from ..._geometry.tensor import as_device_array
-from ..._schemes.terms import decode
-from ..._support.checks import known_value, require, whole_number
-from ..._support.compile import WORTH_SPLITTING, compiled
-from ..frames import stays_non_negative
-from .linear import Generator
-from .traps import Traps
+from .._chain.chain import Chain, checked_chain
+from .._chain.transitions import Transitions
+from .._geometry.lattice import grid_of
+from .._geometry.tensor import as_device_array
+from .._interactions.system import gives_nan
+from .._linear.generator import Generator
+from .._linear.traps import Traps
+from .._model.start import start_for
+from .._schemes.terms import decode
+from .._solving.frames import stays_non_negative
+from .._support.checks import known_value, require, whole_number
+from .._support.compile import WORTH_SPLITTING, compiled
 
 _MOST_ITERATIONS = 20_000
 # Of all that enters a closed region, what may be left over as rounding.

@@ -6,7 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._chain.chain import Chain
+from .._chain.problem import Problem
+from .._chain.steps import mixing_steps
 from .._geometry.lattice import Lattice, grid_of, site_array
+from .._interactions.system import System, chains_of, gives_nan
 from .._support.checks import (
     array_module,
     is_traced,
@@ -16,9 +20,6 @@ from .._support.checks import (
     require,
     warn,
 )
-from .chain import Chain
-from .problem import Problem
-from .system import System, chains_of, gives_nan
 
 _VISIBLE_CHEQUERBOARD = 0.05
 
@@ -107,11 +108,6 @@ def looks_like_counts(values: Any) -> bool:
     if is_traced(values) or not isinstance(dtype, np.dtype) or dtype.kind not in "iu":
         return False
     return len(np.unique(values)) > (2 if dtype == np.int32 else 4)
-
-
-def mixing_steps(fewest: int) -> int:
-    """Enough that particles sometimes stay put."""
-    return fewest + 3 + fewest // 5
 
 
 def _warn_of_chequerboard(problem: Problem, start: Any) -> None:

@@ -6,16 +6,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._chain.problem import Problem
+from .._chain.steps import whole_steps
 from .._chain.transitions import Transitions
+from .._domain.domain import Domain
 from .._geometry.lattice import Lattice
 from .._geometry.tensor import still_axes
+from .._schemes import selling
+from .._schemes.lattice_choice import advice_for
+from .._schemes.terms import Terms
 from .._support.checks import array_module, is_traced, known_value, require
-from . import selling
 from .assembly import Assembly, lattice_anisotropy, too_anisotropic
-from .domain import Domain
-from .lattice_choice import advice_for
-from .steps import whole_steps
-from .terms import Terms
 
 T = TypeVar("T")
 

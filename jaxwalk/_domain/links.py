@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from .._chain.routes import AbstractRoutes, Shifts, Table
+from .._schemes.terms import decode
 from .._support.checks import INT32_MAX, array_module, float_dtype
 from .._support.memory import require_memory
 from .domain import Domain
 from .exits import Exits, gather_exits
 from .jumps import follow
-from .terms import decode
 
 # The most that building a chain and walking it hold at once, for each slot of each cell.
 _BYTES_PER_SLOT = 50

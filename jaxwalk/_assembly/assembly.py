@@ -12,14 +12,14 @@ from jaxtyping import Array, Bool, Float, Int32
 from .._chain.cells import Cells
 from .._chain.transitions import Transitions
 from .._chain.walls import Fixed, Flux, Robin
+from .._domain.domain import Domain
+from .._domain.links import Links, select_links, tabled_links, uniform_links
 from .._geometry.tensor import as_device_array, filled_in, rounding_error
+from .._schemes import finite_volume, selling
+from .._schemes.terms import Terms, decode, encode
 from .._support.checks import is_traced, known_value, warn
-from . import finite_volume, selling
 from .crossings import Crossing, Medium, Survey
-from .domain import Domain
-from .links import Links, select_links, tabled_links, uniform_links
 from .rates import edge_rates, wall_rates
-from .terms import Terms, decode, encode
 
 DEFAULT_ANISOTROPY = 10.0
 # Shifts are several times as fast as a table's gathers, but cost as much when they are not used.

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._chain.transitions import Transitions
 from .._support.checks import INT32_MAX
+from .transitions import Transitions
 
 # A bound on the steps is met if it is missed by no more than this many rounding errors.
 SLACK = 4
@@ -27,6 +27,11 @@ def fastest_rate(rates: Transitions) -> Array:
     """
     leaving = rates.leaving() - jnp.minimum(rates.moving, 0).sum(axis=0)
     return jax.lax.stop_gradient(leaving).max()
+
+
+def mixing_steps(fewest: int) -> int:
+    """Enough that particles sometimes stay put."""
+    return fewest + 3 + fewest // 5
 
 
 def accurate_steps(events: float) -> float:

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._chain.walls import AbstractWall
+from .._domain.domain import Domain
 from .._geometry.lattice import Lattice, untiled
 from .._geometry.tensor import as_device_array, checked_tensor
 from .._support.checks import array_module, known_value, real_array, require, warn
-from .domain import Domain
 
 # The coefficients that would make a probability negative, with what to use in their place.
 _NON_NEGATIVE = {

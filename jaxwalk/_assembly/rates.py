@@ -7,10 +7,10 @@ from jaxtyping import Array
 
 from .._chain.cells import Cells
 from .._chain.walls import Fixed, Flux, Robin
+from .._domain.exits import Exits
+from .._domain.links import Links
+from .._schemes.terms import Terms
 from .crossings import Crossing
-from .exits import Exits
-from .links import Links
-from .terms import Terms
 
 
 class Exchange(NamedTuple):

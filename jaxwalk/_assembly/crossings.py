@@ -9,11 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
+from .._domain.domain import Domain
+from .._domain.paths import Path, path_of, stacked_paths
 from .._geometry.tensor import filled_in
+from .._schemes.terms import decode
 from .._support.checks import array_module, float_dtype, is_traced
-from .domain import Domain
-from .paths import Path, path_of, stacked_paths
-from .terms import decode
 
 
 class Medium(NamedTuple):

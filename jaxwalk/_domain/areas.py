@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
+from .._schemes.finite_volume import interior_stencil
 from .domain import Domain
-from .finite_volume import interior_stencil
 
 # In spacings: enough to see the slope of a staircase, and little enough to keep corners.
 _SMOOTHING = 1.2

@@ -11,11 +11,21 @@ import numpy as np
 
 from .._chain.chain import Chain
 from .._chain.problem import Problem
-from .._chain.start import mixing_steps
+from .._chain.steps import (
+    SLACK,
+    accurate_steps,
+    fastest_rate,
+    mixing_steps,
+    probabilities,
+    whole_steps,
+)
 from .._chain.transitions import Transitions
 from .._chain.walls import AbstractWall, Robin
+from .._domain.boundary import walls_by_side
+from .._domain.domain import Domain
 from .._geometry.lattice import Lattice
 from .._geometry.tensor import as_device_array, still_axes
+from .._schemes.finite_volume import fastest_decay
 from .._support.checks import (
     flag,
     is_traced,
@@ -26,11 +36,7 @@ from .._support.checks import (
     whole_number,
 )
 from .assembly import DEFAULT_ANISOTROPY, Assembly, Surroundings, assemble
-from .boundary import walls_by_side
 from .coefficients import Resolver, resolve_tensor
-from .domain import Domain
-from .finite_volume import fastest_decay
-from .steps import SLACK, accurate_steps, fastest_rate, probabilities, whole_steps
 from .verdict import Verdict
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._chain.routes import AbstractRoutes, window
-from .._chain.transitions import Transitions
+from .routes import AbstractRoutes, window
+from .transitions import Transitions
 
 
 class Stencil(eqx.Module):

@@ -1,0 +1,4 @@
+"""Sparse linear solves with a chain's generator.
+
+Floor 5.
+"""

@@ -1,0 +1,4 @@
+"""What the engines run: species, each with a chain, and their interactions.
+
+Floor 10.
+"""
