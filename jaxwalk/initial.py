@@ -14,13 +14,13 @@ from ._geometry.lattice import Lattice, grid_of
 from ._geometry.tensor import as_device_array
 from ._support.checks import (
     checked_key,
-    is_traced,
     real_array,
     require,
     warn,
     whole_number,
     without_derivative,
 )
+from ._support.tracing import is_traced
 
 __all__ = ["box", "gaussian", "patches", "point"]
 

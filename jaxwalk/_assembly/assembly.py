@@ -17,7 +17,8 @@ from .._domain.links import Links, select_links, tabled_links, uniform_links
 from .._geometry.tensor import as_device_array, filled_in, rounding_error
 from .._schemes import finite_volume, selling
 from .._schemes.terms import Terms, decode, encode
-from .._support.checks import is_traced, known_value, warn
+from .._support.checks import warn
+from .._support.tracing import is_traced, on_host
 from .crossings import Crossing, Medium, Survey
 from .rates import edge_rates, wall_rates
 
@@ -172,7 +173,7 @@ def assemble(
     with jax.ensure_compile_time_eval():
         if name == "finite-volume":
             links = _links_everywhere(domain, encode(finite_volume.interior_stencil(grid.kind)[0]))
-        elif anisotropy is not None or known_value(tensor) is None:
+        elif anisotropy is not None or on_host(tensor) is None:
             anisotropy = anisotropy or DEFAULT_ANISOTROPY
             if (ratio := anisotropy * scale.max() / scale.min()) > selling.ANISOTROPY_LIMIT:
                 raise ValueError(too_anisotropic(ratio, "max_anisotropy's"))
@@ -214,8 +215,8 @@ def _links_everywhere(domain: Domain, codes: np.ndarray) -> Links:
 
 
 def _links_used(domain: Domain, terms: Terms, keep_weightless: bool) -> Links:
-    weighted = np.asarray(known_value(terms.weights)) > 0
-    directions = np.asarray(known_value(terms.directions))
+    weighted = np.asarray(on_host(terms.weights)) > 0
+    directions = np.asarray(on_host(terms.directions))
     uses = directions * (weighted | keep_weightless)
     codes = np.unique(uses[uses > 0])
     if len(codes) <= _MOST_SHIFTED_FIELD_DIRECTIONS:
@@ -224,7 +225,7 @@ def _links_used(domain: Domain, terms: Terms, keep_weightless: bool) -> Links:
 
 
 def _warn_of_long_moves(domain: Domain, terms: Terms) -> None:
-    weights, directions = map(known_value, terms)
+    weights, directions = map(on_host, terms)
     if weights is None or directions is None:
         return
     codes = np.unique(directions[weights > 0])

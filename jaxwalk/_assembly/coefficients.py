@@ -14,7 +14,8 @@ from .._chain.walls import AbstractWall
 from .._domain.domain import Domain
 from .._geometry.lattice import Lattice, untiled
 from .._geometry.tensor import as_device_array, checked_tensor
-from .._support.checks import array_module, known_value, real_array, require, warn
+from .._support.checks import real_array, require, warn
+from .._support.tracing import array_module, on_host
 
 # The coefficients that would make a probability negative, with what to use in their place.
 _NON_NEGATIVE = {
@@ -96,7 +97,7 @@ class Resolver:
             given, array = array, xp.where(used.reshape(shape + (1,) * len(tail)), array, 0)
             if xp is np and "mask" in name and np.nan_to_num(given).any() and not array.any():
                 warn(f"{name} is read at the sites just inside the mask, where it is all zero.")
-        known = known_value(array)
+        known = on_host(array)
         values = array if known is None else known
         fine = abs(values) < np.inf
         array = self.require(

@@ -13,7 +13,8 @@ from .._domain.domain import Domain
 from .._domain.paths import Path, path_of, stacked_paths
 from .._geometry.tensor import filled_in
 from .._schemes.terms import decode
-from .._support.checks import array_module, float_dtype, is_traced
+from .._support.checks import float_dtype
+from .._support.tracing import array_module, is_traced
 
 
 class Medium(NamedTuple):

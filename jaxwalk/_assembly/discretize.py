@@ -26,15 +26,8 @@ from .._domain.domain import Domain
 from .._geometry.lattice import Lattice
 from .._geometry.tensor import as_device_array, still_axes
 from .._schemes.finite_volume import fastest_decay
-from .._support.checks import (
-    flag,
-    is_traced,
-    known_value,
-    one_of,
-    positive_number,
-    under_jit,
-    whole_number,
-)
+from .._support.checks import flag, one_of, positive_number, whole_number
+from .._support.tracing import is_traced, on_host, under_jit
 from .assembly import DEFAULT_ANISOTROPY, Assembly, Surroundings, assemble
 from .coefficients import Resolver, resolve_tensor
 from .verdict import Verdict
@@ -144,7 +137,7 @@ def steps_for(lattice: Lattice, tensors: Iterable[Any], *, duration: float, **op
 def choose_scheme(scheme: str, domain: Domain, tensor: Any) -> str:
     hexagonal, constant_2d = domain.grid.kind != "rectangular", tensor.shape == (2, 2)
     if one_of(scheme, "scheme", ("auto", "finite-volume", "selling")) == "auto":
-        known = known_value(tensor)
+        known = on_host(tensor)
         still = known is not None and still_axes(known).any()
         paper = constant_2d and (hexagonal or (domain.is_plain_box and not still))
         scheme = "finite-volume" if paper else "selling"

@@ -14,7 +14,8 @@ from .._geometry.tensor import still_axes
 from .._schemes import selling
 from .._schemes.lattice_choice import advice_for
 from .._schemes.terms import Terms
-from .._support.checks import array_module, is_traced, known_value, require
+from .._support.checks import require
+from .._support.tracing import array_module, is_traced, on_host
 from .assembly import Assembly, lattice_anisotropy, too_anisotropic
 
 T = TypeVar("T")
@@ -30,7 +31,7 @@ class Verdict:
     def require(self, value: T, ok: Any, message: str) -> T:
         if self._raises:
             return require(value, ok, message)
-        known = known_value(ok)
+        known = on_host(ok)
         self._valid = self._valid & (ok if known is None else known).all()
         return value
 
@@ -49,7 +50,7 @@ class Verdict:
         return dataclasses.replace(transitions, moving=transitions.moving * mark)
 
     def within_sellings_limit(self, domain: Domain, tensor: Any, duration: float) -> Any:
-        if (known := known_value(tensor)) is None:
+        if (known := on_host(tensor)) is None:
             return tensor
         ratio = lattice_anisotropy(domain, known)
         ok = np.asarray(ratio <= selling.ANISOTROPY_LIMIT)
@@ -69,16 +70,16 @@ class Verdict:
         message = (
             f"The tensor is not admissible on {lattice}: some probabilities would be negative."
         )
-        known = known_value(terms.weights)
+        known = on_host(terms.weights)
         ok = (terms.weights if known is None else known) >= 0
         fix = "Choose the lattice with lattice_for, or pass monotone=False if only solving."
         if self._raises and known is not None and not ok.all():
-            fix = advice_for(lattice, np.asarray(known_value(tensor)))
+            fix = advice_for(lattice, np.asarray(on_host(tensor)))
         return terms._replace(weights=self.require(terms.weights, ok, f"{message} {fix}"))
 
     def drift_can_move(self, problem: Problem) -> Any:
         tensor, drift = (
-            value if known_value(value) is None else known_value(value)
+            value if on_host(value) is None else on_host(value)
             for value in (problem.tensor, problem.drift)
         )
         message = (

@@ -10,7 +10,8 @@ from scipy import sparse
 
 from .._geometry.lattice import Lattice
 from .._geometry.tensor import as_device_array
-from .._support.checks import is_traced, require
+from .._support.checks import require
+from .._support.tracing import is_traced
 from .problem import Problem
 from .transitions import Transitions
 

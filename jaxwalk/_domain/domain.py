@@ -11,7 +11,8 @@ from .._chain.cells import Cells
 from .._chain.walls import HOLDING, REFLECTING, side_names
 from .._geometry.grid import Grid
 from .._geometry.lattice import Lattice, grid_of, site_array
-from .._support.checks import is_traced, warn
+from .._support.checks import warn
+from .._support.tracing import is_traced
 from .boundary import kind_of, walls_by_side
 
 # A mask that leaves less of the box's sides than this was meant to be the whole boundary.

@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from .._chain.routes import AbstractRoutes, Shifts, Table
 from .._schemes.terms import decode
-from .._support.checks import INT32_MAX, array_module, float_dtype
+from .._support.checks import INT32_MAX, float_dtype
 from .._support.memory import require_memory
+from .._support.tracing import array_module
 from .domain import Domain
 from .exits import Exits, gather_exits
 from .jumps import follow

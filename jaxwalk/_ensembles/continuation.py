@@ -9,7 +9,8 @@ from .._geometry.lattice import grid_of
 from .._interactions.system import System, chains_of
 from .._results.ensemble import Ensemble
 from .._results.species import SystemResult
-from .._support.checks import array_module, float_dtype, one_of, require
+from .._support.checks import float_dtype, one_of, require
+from .._support.tracing import array_module
 from .._walking.rounding import Release
 
 

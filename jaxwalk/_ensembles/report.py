@@ -14,8 +14,9 @@ from .._results.ensemble import Ensemble
 from .._results.scaling import scaled
 from .._results.species import SystemResult
 from .._support import wide
-from .._support.checks import INT32_MAX, array_module, is_traced, python_number, require
+from .._support.checks import INT32_MAX, require
 from .._support.memory import device_memory
+from .._support.tracing import array_module, is_traced, python_number
 from .._walking.stride import Plan
 from .._walking.walker import Frames
 from .request import Request

@@ -18,15 +18,10 @@ from .._results.schedule import Schedule, schedule_for
 from .._results.species import SystemResult
 from .._solving.systems import settled
 from .._support import wide
-from .._support.checks import (
-    is_traced,
-    known_value,
-    one_of,
-    whole_number,
-    without_derivative,
-)
+from .._support.checks import one_of, whole_number, without_derivative
 from .._support.memory import require_memory, tree_bytes
 from .._support.threads import outside_jit
+from .._support.tracing import is_traced, on_host
 from .._walking.leaper import Leaper
 from .._walking.rounding import Release, release
 from .._walking.stride import Demand, Plan, plan_walk
@@ -155,7 +150,7 @@ class Request:
 
 def _allowing_for_crowds(system: System, particle_mass: Any) -> System:
     """Where sites hold few particles, a pair reacts far faster than the mean density tells."""
-    mass, events = known_value(particle_mass), 0.0
+    mass, events = on_host(particle_mass), 0.0
     if system.steps_given or mass is None:
         return system
     crowd = _CROWD * float(mass) / grid_of(system.lattice).volumes().min()
@@ -164,7 +159,7 @@ def _allowing_for_crowds(system: System, particle_mass: Any) -> System:
         if (
             order > 1
             and not callable(reaction.rate)
-            and (rate := known_value(reaction.rate)) is not None
+            and (rate := on_host(reaction.rate)) is not None
         ):
             events += float(np.nanmax(rate)) * crowd ** (order - 1) * system.problem.duration
     finer = max(1, math.ceil(events / _CROWDED_CHANCE / system.steps))

@@ -14,8 +14,9 @@ from .._interactions.system import System, chains_of, gives_nan
 from .._results.ensemble import Ensemble
 from .._results.observe import Observe
 from .._results.species import SystemResult
-from .._support.checks import array_module, checked_key, is_traced, under_jit
+from .._support.checks import checked_key
 from .._support.memory import Device, tree_bytes
+from .._support.tracing import array_module, is_traced, under_jit
 from .batches import Runner
 from .checkpoint import Checkpoint, stored_settings
 from .devices import Devices

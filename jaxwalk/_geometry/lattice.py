@@ -11,9 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._support.checks import (
     INT32_MAX,
-    array_module,
     float_dtype,
-    is_traced,
     length_of,
     one_of,
     positive_number,
@@ -22,6 +20,7 @@ from .._support.checks import (
     whole_number,
 )
 from .._support.memory import require_memory
+from .._support.tracing import array_module, is_traced
 from .grid import KINDS, Grid, site_shape
 from .tensor import as_device_array
 

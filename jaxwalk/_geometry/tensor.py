@@ -7,15 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._support.checks import (
-    array_module,
-    float_dtype,
-    is_traced,
-    known_value,
-    real_array,
-    require,
-    warn,
-)
+from .._support.checks import float_dtype, real_array, require, warn
+from .._support.tracing import array_module, is_traced, on_host
 
 # Products such as R @ D @ R.T come out asymmetric by rounding. Real mistakes are far larger.
 _ASYMMETRY = 1e-5
@@ -31,7 +24,7 @@ def rotated_tensor(along: Any, across: Any, angle: Any) -> Float[Array, "*shape 
                  real_array(angle, "angle")]  # fmt: skip
     # Known numbers are rounded once, at the end, so a tensor on the edge of a lattice's
     # admissible range stays on it.
-    _warn_of_degrees(known_value(arguments[2]))
+    _warn_of_degrees(on_host(arguments[2]))
     xp = array_module(arguments)
     along, across, angle = (xp.asarray(argument, float) for argument in arguments)
     cos, sin = xp.cos(angle), xp.sin(angle)
@@ -82,7 +75,7 @@ def checked_tensor(
     ignored = np.array(False) if mask is None or tensor.ndim == 2 else ~mask
     if ignored.any():
         tensor = xp.where(ignored[..., None, None], 0, tensor)
-    known = known_value(tensor)
+    known = on_host(tensor)
     for fault, found in faults(tensor if known is None else known.astype(float)).items():
         found = found & ~ignored
         place = "" if known is None or not found.any() else _describe(known, found)

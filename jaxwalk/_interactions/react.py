@@ -19,14 +19,8 @@ from .._chain.transitions import Transitions
 from .._domain.domain import Domain
 from .._geometry.lattice import grid_of, site_array
 from .._geometry.tensor import as_device_array
-from .._support.checks import (
-    array_module,
-    float_dtype,
-    is_traced,
-    known_value,
-    one_of,
-    whole_number,
-)
+from .._support.checks import float_dtype, one_of, whole_number
+from .._support.tracing import array_module, is_traced, on_host
 from .reaction import Reaction, is_species_name
 from .system import System, gives_nan, on_steps
 
@@ -165,7 +159,7 @@ def _resolved(reaction: Any, chains: dict[str, Chain], verdict: Verdict) -> Reac
         rate = site_array(problem.lattice, rate, name, problem.periodic)
         for mask in (chains[each].problem.mask for each in involved):
             rate = rate if mask is None else array_module(rate, mask).where(mask, rate, 0)
-    known = known_value(rate)
+    known = on_host(rate)
     values = rate if known is None else known
     fix = "For a loss, write a reaction of its own, such as 'A ->'."
     rate = verdict.require(
@@ -216,7 +210,7 @@ def _first_order_rate(names: tuple[str, ...], reactions: tuple[Reaction, ...]) -
         (name, grows): 0.0 for name in names for grows in (False, True)
     }
     for reaction in reactions:
-        rate = None if callable(reaction.rate) else known_value(reaction.rate)
+        rate = None if callable(reaction.rate) else on_host(reaction.rate)
         if rate is not None and sum(reaction.reactants.values()) == 1:
             (name,) = reaction.reactants
             change = reaction.products.get(name, 0) - 1

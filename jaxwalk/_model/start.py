@@ -11,15 +11,8 @@ from .._chain.problem import Problem
 from .._chain.steps import mixing_steps
 from .._geometry.lattice import Lattice, grid_of, site_array
 from .._interactions.system import System, chains_of, gives_nan
-from .._support.checks import (
-    array_module,
-    is_traced,
-    known_value,
-    one_of,
-    real_array,
-    require,
-    warn,
-)
+from .._support.checks import one_of, real_array, require, warn
+from .._support.tracing import array_module, is_traced, on_host
 
 _VISIBLE_CHEQUERBOARD = 0.05
 
@@ -88,7 +81,7 @@ def checked_start(
         mask = mask if is_traced(mask) else np.asarray(mask)
         xp = array_module(start, mask)
         start = xp.where(~mask & xp.isnan(start), 0, start)
-    values = known_value(start)
+    values = on_host(start)
     values = start if values is None else values
     message = "The start has NaN, masked or infinite values. Replace them, or mask= their sites."
     start = require(start, abs(values) < np.inf, message)

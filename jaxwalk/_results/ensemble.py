@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from .._chain.problem import Problem
 from .._geometry.lattice import grid_of
-from .._support.checks import array_module, float_dtype, is_traced, real_array, require
+from .._support.checks import float_dtype, real_array, require
 from .._support.memory import require_memory
+from .._support.tracing import array_module, is_traced
 from .base import AbstractResult, current_versions
 from .dataset import add_arrays, add_observed, site_dimensions
 from .scaling import scaled

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, UInt32
 
 from .._chain.problem import Problem
 from .._geometry.tensor import as_device_array
-from .._support.checks import array_module
+from .._support.tracing import array_module
 from .base import AbstractResult, current_versions
 from .dataset import add_arrays
 

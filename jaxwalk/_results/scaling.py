@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._geometry.tensor import as_device_array
-from .._support.checks import float_dtype, is_traced, require
+from .._support.checks import float_dtype, require
+from .._support.tracing import is_traced
 
 # Squared densities leave float32's range when volumes are about this small.
 _TINY_VOLUME = 1e-12

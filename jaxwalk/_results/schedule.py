@@ -6,7 +6,8 @@ import numpy as np
 
 from .._chain.problem import Problem
 from .._geometry.tensor import as_device_array
-from .._support.checks import array_module, real_array, require, warn, without_derivative
+from .._support.checks import real_array, require, warn, without_derivative
+from .._support.tracing import array_module
 
 _FAR = 0.201  # of a time itself; rounding to the third step or later moves none this far
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from .._support.platforms import apart, by_platform
+from .._support.platforms import by_platform, unfused
 from .binomial import Chance, Variate, binomial
 from .threefry import Key, random_pairs, random_row
 
@@ -81,9 +81,9 @@ def variates(key: Key, rows: int, n: int, step: Array) -> list[Variate]:
     """`rows` independent ones for each of n places. `step` is the counter of the caller's loop."""
 
     def in_short_kernels() -> list[Variate]:
-        pairs = apart(lambda: random_pairs(key, 0, (rows, (n + -n % _LANES) // 2)), step)
+        pairs = unfused(lambda: random_pairs(key, 0, (rows, (n + -n % _LANES) // 2)), step)
         words = pairs.reshape(rows, -1)
-        normals = apart(lambda: Variate.of(words).normal, step)
+        normals = unfused(lambda: Variate.of(words).normal, step)
         return [Variate(words[row, :n], normals[row, :n]) for row in range(rows)]
 
     return by_platform(

@@ -14,7 +14,8 @@ import numpy as np
 from .._geometry.grid import KINDS, Grid, site_shape
 from .._geometry.lattice import Lattice, checked_size
 from .._geometry.tensor import checked_tensor, rounding_error, still_axes
-from .._support.checks import is_traced, length_of, one_of, real_array, whole_number
+from .._support.checks import length_of, one_of, real_array, whole_number
+from .._support.tracing import is_traced
 from .finite_volume import interior_stencil
 
 _DEFAULT_SITES = 10_000

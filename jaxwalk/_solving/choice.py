@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._chain.chain import Chain
-from .._support.checks import is_traced, one_of
+from .._support.checks import one_of
+from .._support.tracing import is_traced
 from .leaping import Leaping, terms_for
 from .method import AbstractMethod
 from .stepping import Stepping

@@ -18,9 +18,10 @@ from .._results.observe import Observe
 from .._results.schedule import schedule_for
 from .._results.solution import Solution
 from .._results.species import SystemResult
-from .._support.checks import INT32_MAX, is_traced, known_value, under_jit
+from .._support.checks import INT32_MAX
 from .._support.compile import WORTH_SPLITTING, compiled
 from .._support.threads import outside_jit
+from .._support.tracing import is_traced, on_host, under_jit
 from .frames import scan_frames, stays_non_negative, tidied
 from .reacting import Mixture, Reactor, react_on
 
@@ -72,13 +73,11 @@ def settled(system: System, starts: Sequence[Any]) -> tuple[System, float]:
     """The system on the steps that these starts need, and the change that a step may then make."""
     if system.steps_given:
         return system, WHOLE
-    constant = [
-        r for r in system.reactions if not callable(r.rate) and known_value(r.rate) is not None
-    ]
+    constant = [r for r in system.reactions if not callable(r.rate) and on_host(r.rate) is not None]
     if sum(sum(r.reactants.values()) < 2 for r in constant) == len(system.reactions):
         return system, WHOLE
     leaves, tree = jax.tree.flatten((system, [as_device_array(start) for start in starts]))
-    leaves = [known_value(leaf) if is_traced(leaf) else leaf for leaf in leaves]
+    leaves = [on_host(leaf) if is_traced(leaf) else leaf for leaf in leaves]
     if any(leaf is None for leaf in leaves):
         return system, _UNREFINED_LIMIT
     known, starts = tree.unflatten(leaves)

@@ -17,8 +17,9 @@ from .._linear.traps import Traps
 from .._model.start import start_for
 from .._schemes.terms import decode
 from .._solving.frames import stays_non_negative
-from .._support.checks import known_value, require, whole_number
+from .._support.checks import require, whole_number
 from .._support.compile import WORTH_SPLITTING, compiled
+from .._support.tracing import on_host
 
 _MOST_ITERATIONS = 20_000
 # Of all that enters a closed region, what may be left over as rounding.
@@ -93,7 +94,7 @@ def effective_tensor(
 
 def _prepared(chain: Chain, max_iterations: int, held: str) -> tuple[Generator, Traps]:
     leaves, tree = jax.tree.flatten(chain.transitions)
-    values = list(map(known_value, leaves))
+    values = list(map(on_host, leaves))
     sound = all(value is not None and not np.isnan(value).any() for value in values)
     known = tree.unflatten(values) if sound else None
     traps = Traps.of(chain.transitions, known)

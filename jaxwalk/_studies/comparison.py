@@ -20,11 +20,12 @@ from .._ensembles.placement import Load, place
 from .._geometry.tensor import as_device_array
 from .._interactions.faults import raise_fault
 from .._model.start import start_for
-from .._support.checks import checked_key, is_traced, under_jit, whole_number
+from .._support.checks import checked_key, whole_number
 from .._support.compile import compiled
 from .._support.memory import require_memory
 from .._support.progress import Progress
 from .._support.threads import workers
+from .._support.tracing import is_traced, under_jit
 from .._walking.costs import stepping_cost
 from .._walking.mover import State
 from .._walking.rounding import release

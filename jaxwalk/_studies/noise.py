@@ -28,9 +28,10 @@ from .._results.schedule import schedule_for
 from .._solving.choice import buffer_steps, leaping_cost
 from .._solving.leaping import Leaping
 from .._solving.method import Density
-from .._support.checks import checked_key, is_traced, positive_number, python_number, whole_number
+from .._support.checks import checked_key, positive_number, whole_number
 from .._support.compile import WORTH_SPLITTING, compiled
 from .._support.memory import require_memory
+from .._support.tracing import is_traced, python_number
 from .._walking.rounding import release
 
 # Leaping, the mean over steps comes from samples: every one at first, and then ever further apart.

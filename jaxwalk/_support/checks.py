@@ -6,45 +6,25 @@ import numbers
 import sys
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+
+from .tracing import is_traced, on_host
+from .types import Numbers, Scalar
 
 T = TypeVar("T")
 
 INT32_MAX = 2**31 - 1
-_probe = jax.jit(lax.neg)
 
 
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def under_jit() -> bool:
-    """Whether operations are being recorded, as in jit or scan, rather than run."""
-    return isinstance(_probe(0), Tracer)
-
-
-def array_module(*trees: Any) -> Any:
-    """NumPy while the values are at hand: it compiles nothing, and works in float64."""
-    return jnp if is_traced(trees) else np
-
-
-def known_value(array: Any) -> np.ndarray | None:
-    """The numbers in an array, if they are known now. They are under grad, but not jit or vmap."""
-    if is_traced(array):
-        array = lax.stop_gradient(array)
-    return None if is_traced(array) else np.asarray(array)
-
-
-def require(value: T, ok: Any, message: str) -> T:
+def require(value: T, ok: Scalar, message: str) -> T:
     """Return `value`, to be used in place of the original so that a traced check is kept."""
-    known = known_value(ok)
+    known = on_host(ok)
     if known is None:
         return fail_if(value, ~jnp.all(ok), lambda: message)
     if not known.all():
@@ -52,7 +32,7 @@ def require(value: T, ok: Any, message: str) -> T:
     return value
 
 
-def fail_if(value: T, failed: Any, describe: Callable[..., str], *details: Any) -> T:
+def fail_if(value: T, failed: Scalar, describe: Callable[..., str], *details: Scalar) -> T:
     """Like `require`, with a message made from the values that `details` have at the time."""
 
     def check(failed: np.ndarray, *details: np.ndarray) -> np.ndarray:
@@ -60,18 +40,18 @@ def fail_if(value: T, failed: Any, describe: Callable[..., str], *details: Any) 
             raise ValueError(describe(*map(np.asarray, details)))
         return np.asarray(False)
 
-    known = [known_value(each) for each in (failed, *details)]
+    known = [on_host(each) for each in (failed, *details)]
     if all(each is not None for each in known):
         check(*known)  # type: ignore[arg-type]
         return value
 
     # JAX ends its error with this one's message, where eqx.error_if would add a paragraph.
-    def on_host(*arguments: Any) -> Array:
+    def calling_back(*arguments: Array) -> Array:
         flag = jax.ShapeDtypeStruct((), bool)
         return jax.pure_callback(check, flag, *arguments, vmap_method="sequential")
 
     never = lax.cond(
-        failed, on_host, lambda *_: jnp.array(False), failed, *lax.stop_gradient(details)
+        failed, calling_back, lambda *_: jnp.array(False), failed, *lax.stop_gradient(details)
     )
     return jax.tree.map(lambda leaf: jnp.where(never, jnp.zeros_like(leaf), leaf), value)
 
@@ -97,23 +77,18 @@ def without_derivative(tree: T, message: str) -> T:
         warn(message)
         return primals[0], tangents[0]
 
-    def guarded(leaf: Any) -> Any:
+    def guarded(leaf: PyTree) -> PyTree:
         real = is_traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
         return lax.stop_gradient(watched(leaf)) if real else leaf
 
     return jax.tree.map(guarded, tree)
 
 
-def python_number(scalar: Any) -> Any:
-    """An int or a float, unless it is traced."""
-    return scalar if is_traced(scalar) else scalar.item()
-
-
 def float_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
-def real_array(value: Any, name: str) -> Array | np.ndarray:
+def real_array(value: object, name: str) -> Numbers:
     """Floats, kept in NumPy unless traced, so that they can be checked even inside jit.
 
     The hidden entries of a masked array become NaN, since their fill values are not data.
@@ -136,33 +111,33 @@ def real_array(value: Any, name: str) -> Array | np.ndarray:
     return array.astype(float_dtype())
 
 
-def whole_number(value: Any, name: str, least: int = 1, most: float = INT32_MAX) -> int:
+def whole_number(value: object, name: str, least: int = 1, most: float = INT32_MAX) -> int:
     number = _scalar(value, name)
     if not (math.isfinite(number) and number == int(number) and least <= number <= most):
         raise ValueError(f"{name} must be a whole number from {least} to {most:,}, not {number!r}.")
     return int(number)
 
 
-def positive_number(value: Any, name: str) -> float:
+def positive_number(value: object, name: str) -> float:
     number = _scalar(value, name)
     if not 0 < number < math.inf:
         raise ValueError(f"{name} must be a positive, finite number, not {number!r}.")
     return float(number)
 
 
-def flag(value: Any, name: str) -> bool:
+def flag(value: object, name: str) -> bool:
     if isinstance(value, str) and value.strip().lower() not in ("true", ""):
         warn(f"{name}={value!r} is text, which counts as true. Write {name}=False, without quotes.")
     return bool(value)
 
 
-def length_of(value: Any) -> int | None:
+def length_of(value: PyTree) -> int | None:
     """The length of a list, tuple or array; None for anything else."""
     listed = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
     return len(value) if listed else None
 
 
-def one_of(value: Any, name: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
+def one_of(value: object, name: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
     """A refusal suggests the nearest choice, if it is at least `cutoff` alike."""
     choices = list(choices)
     if not (isinstance(value, str) and value in choices):
@@ -174,7 +149,7 @@ def one_of(value: Any, name: str, choices: Iterable[str], cutoff: float = 0.6) -
     return value
 
 
-def _scalar(value: Any, name: str) -> Any:
+def _scalar(value: PyTree, name: str) -> PyTree:
     if is_traced(value):
         raise ValueError(f"{name} cannot be traced. Pass a Python number, or make it static.")
     if getattr(value, "shape", None) == ():
@@ -184,7 +159,7 @@ def _scalar(value: Any, name: str) -> Any:
     return value
 
 
-def checked_key(key: Any) -> Array:
+def checked_key(key: PyTree) -> Array:
     """One typed JAX key, from a typed or a legacy one."""
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.shape in [(2,), (4,)]:

@@ -7,8 +7,8 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .checks import is_traced, under_jit
 from .platforms import assumed_platform, assuming
+from .tracing import is_traced, under_jit
 
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}

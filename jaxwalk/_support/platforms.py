@@ -41,7 +41,7 @@ def by_platform(on_cpu: Callable[[], T], on_accelerator: Callable[[], T]) -> T:
     )
 
 
-def apart(compute: Callable[[], T], step: Any) -> T:
+def unfused(compute: Callable[[], T], step: Any) -> T:
     """`compute()`, in kernels of its own. `step` is any loop counter, and never negative.
 
     A CPU's compiler ignores barriers, and would make a long computation again inside each of its

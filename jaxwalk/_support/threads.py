@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from .checks import under_jit
+from .tracing import under_jit
 
 Submit = Callable[..., Callable[[], Any]]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .checks import array_module
+from .tracing import array_module
 
 DIGITS = 4  # of a 64-bit number
 _MASK = 0xFFFF

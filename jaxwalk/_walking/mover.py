@@ -13,7 +13,7 @@ from .._interactions.faults import TOO_MANY_BORN, Fault
 from .._sampling import derive_key, poisson, variates
 from .._sampling.threefry import Key
 from .._support import wide
-from .._support.platforms import apart
+from .._support.platforms import unfused
 
 # Totals are watched in float32, so the line is drawn a little short of what a count holds.
 MOST_PARTICLES = 2**31 * (1 - 1e-4)
@@ -56,7 +56,7 @@ class State(NamedTuple):
         """The last mean is that of the particles which are born and removed before they count."""
         assert self.fault is not None
         (variate,) = variates(key, 1, len(means), step)
-        born = apart(lambda: poisson(variate, jnp.minimum(means, MOST_PARTICLES)), step)
+        born = unfused(lambda: poisson(variate, jnp.minimum(means, MOST_PARTICLES)), step)
         total = (jnp.pad(self.counts[species], (0, 1)) + born.astype(jnp.float32)).sum()
         fault = self.fault.noting(total > 0.9999 * MOST_PARTICLES, TOO_MANY_BORN, species, step)
         return self._replace(fault=fault).gaining(species, born[:-1], born[-1])

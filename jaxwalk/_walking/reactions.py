@@ -17,7 +17,7 @@ from .._interactions.faults import OVERFLOW, TOO_LONG, Fault
 from .._interactions.kinetics import WHOLE, Kinetics, Recipe
 from .._sampling import Chance, Variate, binomial, poisson, variates
 from .._sampling.threefry import Key
-from .._support.platforms import apart, only_if
+from .._support.platforms import only_if, unfused
 from .mover import MOST_PARTICLES, State
 
 _ALARMING = 0.99 * MOST_PARTICLES
@@ -38,7 +38,7 @@ class Reactions(eqx.Module):
         events = self._events(variates(key, len(recipes), len(counts[0]), step), counts, step)
 
         def looks_wrong() -> Array:
-            return ~(apart(lambda: self._alarms(counts, events, step), step).sum() < _ALARMING)
+            return ~(unfused(lambda: self._alarms(counts, events, step), step).sum() < _ALARMING)
 
         fault = only_if(looks_wrong, self._inspected, state.fault, counts, events, step)
         for species, held in enumerate(self.held):
@@ -58,7 +58,7 @@ class Reactions(eqx.Module):
             return _draw(self.kinetics.recipes[index], law, drawn[index], unspent)
 
         for index, recipe in enumerate(self.kinetics.recipes):
-            events.append(apart(functools.partial(draw, index), step))
+            events.append(unfused(functools.partial(draw, index), step))
             for species, by in recipe.uses.items():
                 unspent[species] -= by * events[-1]
         return events

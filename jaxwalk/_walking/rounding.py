@@ -14,13 +14,13 @@ from .._interactions.system import System
 from .._support.checks import (
     INT32_MAX,
     float_dtype,
-    is_traced,
     one_of,
     positive_number,
     require,
     warn,
     whole_number,
 )
+from .._support.tracing import is_traced
 
 _NOTICEABLE_CHANGE = 0.05
 

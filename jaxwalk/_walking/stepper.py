@@ -8,7 +8,7 @@ from .._chain.routes import AbstractRoutes
 from .._chain.transitions import Transitions
 from .._sampling import Chance, by_outcome, conditional_chances, derive_key, multinomial
 from .._sampling.threefry import Key
-from .._support.platforms import apart, loop
+from .._support.platforms import loop, unfused
 from .mover import AbstractMover, State, Stream, species_key
 from .reactions import Reactions
 
@@ -62,7 +62,9 @@ class Stepper(AbstractMover):
                     for moves, key, n, cut in each
                 )
 
-            state = state._replace(counts=moved() if self.reactions is None else apart(moved, step))
+            state = state._replace(
+                counts=moved() if self.reactions is None else unfused(moved, step)
+            )
             for species, moves in enumerate(self.species):
                 if moves is not None and moves.births is not None:
                     own = derive_key(for_births[species], replicate, step)

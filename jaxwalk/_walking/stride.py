@@ -10,8 +10,9 @@ from .._chain.stencil import density_stencil
 from .._interactions.system import System, chains_of
 from .._sampling.alias import WIDEST
 from .._solving.choice import METHODS
-from .._support.checks import is_traced, one_of, whole_number
+from .._support.checks import one_of, whole_number
 from .._support.memory import available_memory, require_memory
+from .._support.tracing import is_traced
 from .costs import BYTES_PER_ENTRY, LeapCosts, TableCost, stepping_cost
 from .mover import MOST_PARTICLES
 from .rows import accumulated

@@ -18,10 +18,11 @@ from .._sampling import derive_key, root_key
 from .._sampling.alias import take
 from .._sampling.threefry import threefry
 from .._schemes.terms import decode
-from .._support.checks import checked_key, float_dtype, is_traced, whole_number
+from .._support.checks import checked_key, float_dtype, whole_number
 from .._support.compile import compiled
 from .._support.memory import require_memory
-from .._support.platforms import apart, by_platform, loop
+from .._support.platforms import by_platform, loop, unfused
+from .._support.tracing import is_traced
 from .mover import Stream
 from .rows import REMOVED, Neighbourhoods, Rows
 from .tables import Tables, aliased
@@ -135,7 +136,7 @@ def _follow(
 
             def one_step(step: Array, state: tuple) -> tuple:
                 cells, places, lived, word = state
-                move = apart(lambda: draw(cells, word), step)
+                move = unfused(lambda: draw(cells, word), step)
                 offset, *shift = (take(row, move) for row in shifts)
                 after = tables.moved(cells, offset)
                 places = list(map(jnp.add, places, shift))

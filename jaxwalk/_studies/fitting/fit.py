@@ -17,7 +17,8 @@ from ..._model.start import checked_start, looks_like_counts
 from ..._results.ensemble import Ensemble
 from ..._results.solution import Solution
 from ..._solving.leaping import Leaping
-from ..._support.checks import is_traced, real_array, under_jit, warn, whole_number
+from ..._support.checks import real_array, warn, whole_number
+from ..._support.tracing import is_traced, under_jit
 from .guess import admissible_guess, guess_from_moments
 from .model import STEP_LIMIT, Model, perturbed
 from .search import no_change, search

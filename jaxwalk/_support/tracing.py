@@ -1,0 +1,46 @@
+"""Concrete values and traced ones. Public functions ask; the code below them need not."""
+
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import Tracer
+from jaxtyping import PyTree
+
+from .types import Numbers
+
+_probe = jax.jit(lax.neg)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def under_jit() -> bool:
+    """Whether operations are being recorded, as in jit or scan, rather than run."""
+    return isinstance(_probe(0), Tracer)
+
+
+def array_module(*trees: PyTree) -> ModuleType:
+    """NumPy while the values are concrete: it compiles nothing, and works in float64."""
+    return jnp if is_traced(trees) else np
+
+
+def on_host(tree: PyTree) -> PyTree | None:
+    """The same tree of NumPy arrays, if all are concrete. They are under grad, but not jit."""
+    if is_traced(tree):
+        tree = jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+    return None if is_traced(tree) else jax.tree.map(np.asarray, tree)
+
+
+def inspectable(tree: PyTree) -> PyTree:
+    """For checks: on the host where it can be, so that they compile nothing, and else as it is."""
+    concrete = on_host(tree)
+    return tree if concrete is None else concrete
+
+
+def python_number(scalar: Numbers) -> PyTree:
+    """An int or a float, unless it is traced."""
+    return scalar if is_traced(scalar) else scalar.item()
