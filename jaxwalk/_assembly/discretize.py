@@ -13,11 +13,9 @@ from .._chain.chain import Chain
 from .._chain.problem import Problem
 from .._chain.steps import (
     SLACK,
-    accurate_steps,
+    chain_steps,
     fastest_rate,
-    mixing_steps,
     probabilities,
-    whole_steps,
 )
 from .._chain.transitions import Transitions
 from .._chain.walls import AbstractWall, Robin
@@ -178,7 +176,7 @@ def _chain(problem: Problem, domain: Domain, tensor: Any, verdict: Verdict) -> C
         slack = 1 - SLACK * assembly.scheme.rounding
         fastest = fastest_rate(rates)
         least = (fastest if is_traced(fastest) else np.asarray(fastest)) * slack
-        steps = problem.steps or _default_steps(problem, whole_steps(least))
+        steps = problem.steps or chain_steps(problem, least).count
         diffuses_only = domain.is_plain_box and problem.drift is None and problem.decay is None
         if not problem.monotone and problem.scheme == "finite-volume" and diffuses_only:
             scaled = jax.lax.stop_gradient(tensor * assembly.scheme.scale)
@@ -217,13 +215,6 @@ def _only_where_needed(rates: Transitions, domain: Domain) -> Transitions:
         inside = domain.at_cells(domain.mask)
         absorbing, births = jax.tree.map(lambda rate: rate * inside, (absorbing, births))
     return dataclasses.replace(rates, absorbing=absorbing, births=births)
-
-
-def _default_steps(problem: Problem, fewest: int) -> int:
-    # On a line, the fewest would move every particle at every step: odd and even sites never mix.
-    fewest = mixing_steps(fewest) if problem.lattice.ndim == 1 else fewest
-    fastest = 0 if problem.decay is None else float(np.max(np.asarray(problem.decay)))
-    return whole_steps(max(fewest, accurate_steps(fastest * problem.duration) * (1 - 1e-6)))
 
 
 def _steps_whatever_the_births(problem: Problem, domain: Domain, tensor: Any) -> int:

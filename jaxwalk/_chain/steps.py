@@ -1,14 +1,17 @@
-"""How many steps a run needs."""
+"""How many time steps a run takes, and why."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._support.checks import INT32_MAX
+from .._support.types import Scalar
+from .problem import Problem
 from .transitions import Transitions
 
 # A bound on the steps is met if it is missed by no more than this many rounding errors.
@@ -17,6 +20,24 @@ SLACK = 4
 _ACCURATE_CHANCE, _COARSEST_CHANCE = 0.005, 0.1
 # A process that would need more steps than this is over early in the run, and then in balance.
 _PLENTY = 20_000
+
+
+class Steps(NamedTuple):
+    """They compare by count, so `max` gives the need that decides."""
+
+    count: int
+    reason: str
+
+
+def chain_steps(problem: Problem, least: Scalar) -> Steps:
+    """`least` is the stability (CFL) limit: with fewer steps, a chance of staying is negative."""
+    moves = Steps(whole_steps(least), "the fewest that leave no probability negative")
+    if problem.lattice.ndim == 1:
+        # On a line the fewest would move every particle at every step, and never mix odd and even.
+        moves = Steps(whole_steps(mixing_steps(moves.count)), "enough that some particles stay put")
+    decay = 0 if problem.decay is None else float(np.max(np.asarray(problem.decay)))
+    following = whole_steps(accurate_steps(decay * problem.duration) * (1 - 1e-6))
+    return max(moves, Steps(following, "enough to follow the decay"))
 
 
 @eqx.filter_jit
@@ -44,7 +65,7 @@ def tolerated_chance(steps: int) -> float:
     return 2 * (_ACCURATE_CHANCE if steps < _PLENTY else _COARSEST_CHANCE)
 
 
-def whole_steps(least: Any) -> int:
+def whole_steps(least: Scalar) -> int:
     if not float(least) <= INT32_MAX:
         raise ValueError(
             f"The run needs {float(least):.3g} steps, past the limit of {INT32_MAX:,}. Check the "
