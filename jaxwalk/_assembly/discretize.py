@@ -28,7 +28,7 @@ from .._support.checks import flag, one_of, positive_number, whole_number
 from .._support.tracing import is_traced, on_host, under_jit
 from .assembly import DEFAULT_ANISOTROPY, Assembly, Surroundings, assemble
 from .coefficients import Resolver, resolve_tensor
-from .verdict import Verdict
+from .validator import Validator
 
 
 def discretize(
@@ -60,7 +60,8 @@ def discretize(
         tensor: D, as scalars or `(d, d)` matrices.
         duration: the length of the run.
         steps: by default the fewest that leave no probability negative and follow the decay
-            closely; in 1D, a fifth more. A traced tensor, drift, decay or wall rate needs it.
+            closely; in 1D, a fifth more. With a traced tensor, drift, decay or wall rate the
+            default is continuous time, which `solve` takes and `walk` does not.
         monotone: if false, admit negative weights while the scheme is stable; for `solve` only.
         scheme: "finite-volume" is the paper's, for a constant 2D tensor. "selling" takes any
             tensor on a rectangular lattice. "auto" is the paper's on a hexagonal lattice, or for a
@@ -84,10 +85,10 @@ def discretize(
     """
     domain = Domain.checked(lattice, boundary, mask, target)
     duration = positive_number(duration, "duration")
-    verdict = Verdict(one_of(invalid, "invalid", ("raise", "nan")))
-    given = resolve_tensor(lattice, tensor, domain.mask, domain.periodic, verdict.require)
-    tensor = verdict.harmless(given, np.diag(domain.grid.unit**2) / duration)
-    resolver = Resolver(lattice, domain, verdict.require)
+    validator = Validator(one_of(invalid, "invalid", ("raise", "nan")))
+    given = resolve_tensor(lattice, tensor, domain.mask, domain.periodic, validator.require)
+    tensor = validator.valid_or(given, np.diag(domain.grid.unit**2) / duration)
+    resolver = Resolver(lattice, domain, validator.require)
     walls = walls_by_side(boundary, lattice.ndim)
     with jax.ensure_compile_time_eval():
         mask, target = jax.device_put((domain.mask, domain.target))
@@ -111,11 +112,13 @@ def discretize(
         source=resolver.scalar(source, "source"),
         target=target,
     )
-    if not problem.steps and is_traced(problem):
-        problem = dataclasses.replace(
-            problem, steps=_steps_whatever_the_births(problem, domain, tensor)
-        )
-    return _chain(problem, domain, tensor, verdict)
+    if problem.steps or not is_traced(problem):
+        return _chain(problem, domain, tensor, validator)
+    # The count cannot depend on a traced value, but it never depends on the births.
+    if is_traced(unfed := _without_births(problem)):
+        return _chain(problem, domain, tensor, validator, continuous=True)
+    count = _chain(unfed, domain, tensor, Validator(invalid)).steps
+    return _chain(dataclasses.replace(problem, steps=count), domain, tensor, validator)
 
 
 def steps_for(lattice: Lattice, tensors: Iterable[Any], *, duration: float, **options: Any) -> int:
@@ -129,6 +132,8 @@ def steps_for(lattice: Lattice, tensors: Iterable[Any], *, duration: float, **op
     counts = [discretize(lattice, tensor, duration=duration, **options).steps for tensor in tensors]
     if not counts:
         raise ValueError("tensors is empty. Pass the tensors of the sweep.")
+    if 0 in counts:
+        raise ValueError("steps_for cannot count steps for traced values. Call it outside jit.")
     return max(counts)
 
 
@@ -157,21 +162,25 @@ def checked_anisotropy(ratio: float | None) -> float | None:
     return None if ratio is None else float(ratio)
 
 
-def _chain(problem: Problem, domain: Domain, tensor: Any, verdict: Verdict) -> Chain:
+def _chain(
+    problem: Problem, domain: Domain, tensor: Any, validator: Validator, continuous: bool = False
+) -> Chain:
     """`tensor` is the problem's, in the precision that it came in. Zero steps are to be counted."""
     # Known coefficients give a known chain even inside jit, so its steps can be counted.
     known_early = under_jit() and not is_traced(tensor)
     with jax.ensure_compile_time_eval() if known_early else contextlib.nullcontext():
         if problem.scheme == "selling":
-            tensor = verdict.within_sellings_limit(domain, tensor, problem.duration)
+            tensor = validator.within_sellings_limit(domain, tensor, problem.duration)
         settings = problem.duration, problem.scheme, problem.form, problem.max_anisotropy
         assembly, terms = assemble(domain, tensor, *settings)
-        terms = verdict.has_moves(assembly, terms, problem.max_anisotropy or DEFAULT_ANISOTROPY)
+        terms = validator.has_moves(assembly, terms, problem.max_anisotropy or DEFAULT_ANISOTROPY)
         unsigned = problem.monotone or not domain.negative_weights_are_stable
         if problem.scheme == "finite-volume" and (unsigned or problem.drift is not None):
-            terms = verdict.admissible(terms, problem.lattice, tensor)
-        rates = assembly.rates(terms, _surroundings(problem, domain, assembly, tensor, verdict))
+            terms = validator.admissible(terms, problem.lattice, tensor)
+        rates = assembly.rates(terms, _surroundings(problem, domain, assembly, tensor, validator))
         rates = _only_where_needed(rates, domain)
+        if continuous:
+            return Chain(problem, validator.nan_if_invalid(rates.divided(1)))
 
         slack = 1 - SLACK * assembly.scheme.rounding
         fastest = fastest_rate(rates)
@@ -181,20 +190,22 @@ def _chain(problem: Problem, domain: Domain, tensor: Any, verdict: Verdict) -> C
         if not problem.monotone and problem.scheme == "finite-volume" and diffuses_only:
             scaled = jax.lax.stop_gradient(tensor * assembly.scheme.scale)
             least = jnp.minimum(least, fastest_decay(problem.lattice.kind, scaled) / 2 * slack)
-        rates = verdict.enough_steps(rates, steps, least)
+        rates = validator.enough_steps(rates, steps, least)
         transitions = probabilities(
             rates, fastest, as_device_array(steps), assembly.scheme.rounding
         )
-        return Chain(dataclasses.replace(problem, steps=steps), verdict.marked(transitions))
+        return Chain(
+            dataclasses.replace(problem, steps=steps), validator.nan_if_invalid(transitions)
+        )
 
 
 def _surroundings(
-    problem: Problem, domain: Domain, assembly: Assembly, tensor: Any, verdict: Verdict
+    problem: Problem, domain: Domain, assembly: Assembly, tensor: Any, validator: Validator
 ) -> Surroundings:
     medium = crossings = drift = None
     rough = problem.tensor.ndim > 2 and (problem.form, problem.mean) == ("fick", "harmonic")
     if problem.drift is not None:
-        drift = verdict.drift_can_move(problem) * as_device_array(
+        drift = validator.drift_can_move(problem) * as_device_array(
             problem.duration / domain.grid.unit
         )
     if rough or drift is not None:
@@ -217,18 +228,10 @@ def _only_where_needed(rates: Transitions, domain: Domain) -> Transitions:
     return dataclasses.replace(rates, absorbing=absorbing, births=births)
 
 
-def _steps_whatever_the_births(problem: Problem, domain: Domain, tensor: Any) -> int:
-    """Sources and the values on walls may be traced, since the steps do not depend on them."""
+def _without_births(problem: Problem) -> Problem:
     zero = as_device_array(0)
     walls = {
         side: Robin(wall.rate, zero) if isinstance(wall, Robin) else type(wall)(zero)
         for side, wall in problem.walls.items()
     }
-    problem = dataclasses.replace(problem, source=None, walls=walls)
-    if is_traced(problem):
-        raise ValueError(
-            "A traced tensor, drift, decay or wall rate needs steps=, since the count cannot "
-            "depend on its value. steps_for(lattice, tensors, duration=...) gives one that serves "
-            "them all; or take the `steps` of a chain made with the largest values."
-        )
-    return _chain(problem, domain, tensor, Verdict(problem.invalid)).steps
+    return dataclasses.replace(problem, source=None, walls=walls)

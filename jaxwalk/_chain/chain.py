@@ -20,7 +20,8 @@ class Chain(eqx.Module):
     """A few moves and, for each site, the probability of each in one step. See `discretize`.
 
     `problem` records what the chain was made from. `transitions` is the engines' private layout;
-    `matrix()` is the stable view of it.
+    `matrix()` is the stable view of it. In continuous time, `transitions` holds rates times the
+    duration.
     """
 
     problem: Problem
@@ -33,7 +34,7 @@ class Chain(eqx.Module):
 
     @property
     def steps(self) -> int:
-        """The number of steps in the whole run."""
+        """The number of steps in the whole run; zero in continuous time."""
         return self.problem.steps
 
     @property
@@ -44,6 +45,7 @@ class Chain(eqx.Module):
     @property
     def times(self) -> Float[Array, " steps+1"]:
         """The time after each step, from zero: `(steps + 1,)`."""
+        require_steps(self, "Chain.times")
         return as_device_array(np.linspace(0, self.problem.duration, self.steps + 1))
 
     def matrix(self) -> sparse.csr_array:
@@ -52,6 +54,7 @@ class Chain(eqx.Module):
         Entry (j, k) is the probability of going from site j to site k. A row falls short of one
         by its chance of removal. Masked sites stay put.
         """
+        require_steps(self, "Chain.matrix")
         cells = self.transitions.cells
         of_site = np.ravel(cells.of_site)
         has_cell = of_site < cells.count
@@ -64,9 +67,21 @@ class Chain(eqx.Module):
         return matrix
 
     def __repr__(self) -> str:
+        steps = f"steps={self.steps}, time_step={self.time_step:.4g}"
         return (
-            f"Chain({self.lattice}, scheme={self.problem.scheme!r}, steps={self.steps}, "
-            f"time_step={self.time_step:.4g}, moves={self.transitions.moving.shape[-2]})"
+            f"Chain({self.lattice}, scheme={self.problem.scheme!r}, "
+            f"{steps if self.steps else 'continuous time'}, "
+            f"moves={self.transitions.moving.shape[-2]})"
+        )
+
+
+def require_steps(chain: Chain, caller: str) -> None:
+    if not chain.steps:
+        raise ValueError(
+            f"{caller} needs steps=, but this chain is in continuous time, since it was made from "
+            "a traced tensor, drift, decay or wall rate. Give discretize the count from "
+            "steps_for(lattice, tensors, duration=...), or the `steps` of a chain made with the "
+            "largest values."
         )
 
 

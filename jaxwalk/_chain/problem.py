@@ -15,6 +15,7 @@ class Problem(eqx.Module):
     `tensor` is `(d, d)` or `(*shape, d, d)`, and `mask` and `target` are `shape` or None.
     `boundary` names the kind of wall on the low and the high side of each axis, and `mask_edge`
     that on the mask's edge. `walls` holds the `Fixed`, `Flux` and `Robin` ones, by side.
+    Zero `steps` mean continuous time.
     """
 
     lattice: Lattice
@@ -38,8 +39,8 @@ class Problem(eqx.Module):
 
     @property
     def time_step(self) -> float:
-        """`duration / steps`."""
-        return self.duration / self.steps
+        """`duration / steps`; in continuous time, the duration."""
+        return self.duration / max(self.steps, 1)
 
     @property
     def periodic(self) -> tuple[bool, ...]:
@@ -54,6 +55,5 @@ class Problem(eqx.Module):
         return named | ({} if self.mask is None else {"mask": self.mask_edge}) | self.walls
 
     def __repr__(self) -> str:
-        return (
-            f"Problem({self.lattice}, {self.scheme!r}, {self.steps:,} steps to {self.duration:g})"
-        )
+        steps = f"{self.steps:,} steps" if self.steps else "continuous time"
+        return f"Problem({self.lattice}, {self.scheme!r}, {steps} to {self.duration:g})"

@@ -1,7 +1,5 @@
 """Everything that a checkpoint's replicates depend on, in a form that JSON holds."""
 
-import dataclasses
-import hashlib
 import json
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._chain.problem import Problem
 from .._geometry.tensor import as_device_array
 from .._interactions.system import System, chains_of
 from .._walking.stride import Plan
 from .._walking.walker import Walker
+from .fingerprint import digest, problem_settings
 from .request import Request
 
 # These are functions, known by their values, which differ in the last bits between machines.
@@ -36,14 +34,14 @@ def run_settings(request: Request, plan: Plan, walker: Walker) -> dict[str, Any]
     }
     for name, chain in zip(system.names if system else [""], chains_of(model), strict=True):
         settings |= {
-            f"{name} {key}".strip(): value for key, value in _of_problem(chain.problem).items()
+            f"{name} {key}".strip(): value for key, value in problem_settings(chain.problem).items()
         }
     settings |= {
-        "start or particles": _digest(*start),
-        "rounding": None if walker.halving is None else _digest(request.release.shares),
+        "start or particles": digest(*start),
+        "rounding": None if walker.halving is None else digest(request.release.shares),
         "particle_mass": float(request.release.particle_mass) if walker.gains else None,
-        "key": _digest(walker.key),
-        "times": _digest(request.schedule.stops),
+        "key": digest(walker.key),
+        "times": digest(request.schedule.stops),
         "keep": "moments" if request.moments else "counts",
         "observe": observe and _sample(observe, walker, at_sites, scale),
         "method or stride": plan.stride if plan.tables else None,
@@ -60,7 +58,7 @@ def run_settings(request: Request, plan: Plan, walker: Walker) -> dict[str, Any]
             ]
 
         settings["reactions"] = [reaction.equation for reaction in system.reactions]
-        settings["rates"] = [None if callable(rate) else _digest(rate) for rate in rates]
+        settings["rates"] = [None if callable(rate) else digest(rate) for rate in rates]
         settings["rate functions"] = _sample(functions, walker, at_sites, scale)
     return json.loads(json.dumps(settings))
 
@@ -69,35 +67,6 @@ def differences(stored: dict[str, Any], now: dict[str, Any]) -> list[str]:
     if stored["format"] == 1 and now.get("mean") is not None:
         stored = stored | {"mean": "arithmetic"}
     return [name for name, value in now.items() if not _same(name, stored.get(name), value)]
-
-
-def _of_problem(problem: Problem) -> dict[str, Any]:
-    named = ("duration", "steps", "scheme", "form", "boundary", "max_anisotropy")
-    arrays = ("tensor", "mask", "target", "drift", "decay", "source")
-    walls = {
-        side: [
-            wall.kind,
-            *(_digest(getattr(wall, field.name)) for field in dataclasses.fields(wall)),
-        ]
-        for side, wall in problem.walls.items()
-    }
-    return {
-        **{
-            name: None if getattr(problem, name) is None else _digest(getattr(problem, name))
-            for name in arrays
-        },
-        **{name: getattr(problem, name) for name in named},
-        "mean": problem.mean if problem.tensor.ndim > 2 and problem.form == "fick" else None,
-        "mask's edge": None if problem.mask_edge == "no-flux" else problem.mask_edge,
-        "walls": walls or None,
-    }
-
-
-def _digest(*arrays: Any) -> str:
-    digest = hashlib.sha256()
-    for array in map(np.ascontiguousarray, arrays):
-        digest.update(repr(array.shape).encode() + array.tobytes())
-    return digest.hexdigest()
 
 
 def _sample(

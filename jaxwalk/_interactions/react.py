@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._assembly.verdict import Verdict
+from .._assembly.validator import Validator
 from .._chain.chain import Chain
 from .._chain.routes import Shifts, Table
 from .._chain.steps import accurate_steps, whole_steps
@@ -39,12 +39,12 @@ def react(
     """
     chains = _checked_species(species)
     names, first = tuple(species), next(iter(chains.values()))
-    verdict = Verdict("nan" if any(map(gives_nan, chains.values())) else "raise")
+    validator = Validator("nan" if any(map(gives_nan, chains.values())) else "raise")
     chains = _on_common_cells(chains)
     still = _standing_still(list(chains.values()))
     chains = {name: chains.get(name, still) for name in names}
     reactions = [reactions] if isinstance(reactions, Reaction) else list(reactions)
-    reactions = tuple(_resolved(reaction, chains, verdict) for reaction in reactions)
+    reactions = tuple(_resolved(reaction, chains, validator) for reaction in reactions)
     common = steps
     if common is None:
         base = max(chain.steps for chain in chains.values())
@@ -52,7 +52,7 @@ def react(
         events = max(_first_order_rate(names, reactions) * first.problem.duration, bool(reactions))
         common = whole_steps(base * math.ceil(max(accurate_steps(events) / base - 1e-6, 1)))
     common = whole_number(common, "steps")
-    timed = [_retimed(name, chain, common, verdict) for name, chain in chains.items()]
+    timed = [_retimed(name, chain, common, validator) for name, chain in chains.items()]
     return System(names, tuple(timed), reactions, steps is not None)
 
 
@@ -142,7 +142,7 @@ def _standing_still(moving: list[Chain]) -> Chain:
     return Chain(problem, Transitions(cells, Shifts(()), none, None, balanced=True))
 
 
-def _resolved(reaction: Any, chains: dict[str, Chain], verdict: Verdict) -> Reaction:
+def _resolved(reaction: Any, chains: dict[str, Chain], validator: Validator) -> Reaction:
     if not isinstance(reaction, Reaction):
         raise ValueError(f"Each reaction must be a Reaction(equation, rate), not {reaction!r}.")
     involved = list(reaction.reactants | reaction.products)
@@ -162,7 +162,7 @@ def _resolved(reaction: Any, chains: dict[str, Chain], verdict: Verdict) -> Reac
     known = on_host(rate)
     values = rate if known is None else known
     fix = "For a loss, write a reaction of its own, such as 'A ->'."
-    rate = verdict.require(
+    rate = validator.require(
         rate, (values >= 0) & (values < np.inf), f"{name} is negative, NaN or infinite. {fix}"
     )
     limits = np.finfo(float_dtype())
@@ -218,7 +218,7 @@ def _first_order_rate(names: tuple[str, ...], reactions: tuple[Reaction, ...]) -
     return float(max(map(np.max, totals.values())))
 
 
-def _retimed(name: str, chain: Chain, steps: int, verdict: Verdict) -> Chain:
+def _retimed(name: str, chain: Chain, steps: int, validator: Validator) -> Chain:
     with jax.ensure_compile_time_eval():
         timed = on_steps(chain, steps)
         transitions = timed.transitions
@@ -227,6 +227,6 @@ def _retimed(name: str, chain: Chain, steps: int, verdict: Verdict) -> Chain:
             message = (
                 f"steps={steps} is too few for {name} to move. Use steps={chain.steps} or more."
             )
-            moving = verdict.require(transitions.moving, leaving <= 1 + 1e-6, message)
+            moving = validator.require(transitions.moving, leaving <= 1 + 1e-6, message)
             transitions = dataclasses.replace(transitions, moving=moving)
-        return Chain(timed.problem, verdict.marked(transitions))
+        return Chain(timed.problem, validator.nan_if_invalid(transitions))

@@ -90,7 +90,9 @@ class _Stored:
         shared |= {"observed": self._observed(), "survival": self._array("survival")}
         shared |= {"method": attrs.get("method", "step")}
         if attrs["result"] == "Solution":
-            return Solution(density=self._optional("density"), **shared)
+            tolerance = float(attrs["tolerance"]) if "tolerance" in attrs else None
+            arrays = {name: self._optional(name) for name in ("density", "error")}
+            return Solution(tolerance=tolerance, **arrays, **shared)
         counts = self._optional("counts")
         mean = self._optional("mean") if counts is None else None
         return Ensemble(

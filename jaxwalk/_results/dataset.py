@@ -19,7 +19,7 @@ from .._support.checks import warn
 if TYPE_CHECKING:
     import xarray
 
-FORMAT = 2
+FORMAT = 3
 FORMAT_ATTRIBUTE = "jaxwalk_format"
 # What all species of a system have in common.
 SHARED_ATTRIBUTES = (

@@ -32,6 +32,7 @@ _VARIABLES: dict[str, tuple[str, Any]] = {
     "mean": ("mean density over the replicates", (1, 0, 0, -1)),
     "variance": ("variance of the density over the replicates", (2, 0, 0, -2)),
     "survival": ("fraction not removed", (0, 0, 0, 0)),
+    "error": ("estimated error of the density, as a share of its peak", (0, 0, 0, 0)),
     "counts": ("particles at the site", (0, 0, 0, 0)),
     "absorbed": ("particles removed so far", (0, 0, 0, 0)),
     "born": ("particles added so far", (0, 0, 0, 0)),

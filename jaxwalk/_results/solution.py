@@ -24,6 +24,8 @@ class Solution(AbstractResult):
         survival: `(T,)`, the mass that is left, over itself plus all that the chain has removed.
         method: "step" or "leap".
         units: those given to `save`, for a result that was loaded.
+        tolerance: the error that was allowed in continuous time; None for forward Euler.
+        error: `(T,)`, the estimated error as a share of the peak; None for forward Euler.
     """
 
     problem: Problem
@@ -34,6 +36,8 @@ class Solution(AbstractResult):
     versions: str = eqx.field(static=True, default_factory=current_versions)
     method: str = eqx.field(static=True, default="step")
     units: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
+    tolerance: float | None = eqx.field(static=True, default=None)
+    error: Float[Array, " T"] | None = None
 
     def __repr__(self) -> str:
         return f"Solution({self._describe(density=self.density, observed=self.observed)})"
@@ -42,6 +46,9 @@ class Solution(AbstractResult):
         dataset = self._provenance(batched=np.ndim(self.survival) != 1)
         fields = ("time", *site_dimensions(self.lattice))
         add_arrays(dataset, survival=(("time",), self.survival), density=(fields, self.density))
+        add_arrays(dataset, error=(("time",), self.error))
         add_observed(dataset, self.observed, ("time",))
         dataset.attrs["method"] = self.method
+        if self.tolerance is not None:
+            dataset.attrs["tolerance"] = self.tolerance
         return dataset

@@ -1,3 +1,4 @@
+import dataclasses
 import fcntl
 import shutil
 
@@ -68,6 +69,15 @@ def test_moments_and_any_summary_round_trip(tmp_path):
     assert_round_trip(jw.solve(chain, start, observe=jnp.max), tmp_path / "solution.nc")
 
 
+def test_a_solution_in_continuous_time_round_trips(tmp_path):
+    stepped = jw.load(ROOT / "tests/data/0.2.0/solution.nc")
+    problem = dataclasses.replace(stepped.problem, steps=0)
+    solution = dataclasses.replace(stepped, problem=problem, tolerance=1e-3, error=stepped.times)
+    assert stepped.tolerance is stepped.error is None
+    assert "continuous time" in repr(problem)
+    assert_round_trip(solution, tmp_path / "solution.nc")
+
+
 def test_float64_survives_a_float32_session(tmp_path, float64):
     chain = small_chain()
     solution = jw.solve(chain, jw.initial.box(chain.lattice))
@@ -104,7 +114,7 @@ def test_truncated_foreign_and_newer_files(tmp_path):
         path.write_bytes(contents)
         with pytest.raises(ValueError, match=message):
             jw.load(path)
-    for attrs, message in [({}, "not a jaxwalk result"), ({"jaxwalk_format": 3}, "newer jaxwalk")]:
+    for attrs, message in [({}, "not a jaxwalk result"), ({"jaxwalk_format": 4}, "newer jaxwalk")]:
         xr.Dataset({"a": ("x", [1, 2])}, attrs=attrs).to_netcdf(path, engine="h5netcdf")
         with pytest.raises(ValueError, match=message):
             jw.load(path)

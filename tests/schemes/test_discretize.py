@@ -104,8 +104,21 @@ def test_traced_tensors_are_checked_at_run_time():
     ]:
         with pytest.raises(Exception, match=message):
             total(tensor).block_until_ready()
-    with pytest.raises(ValueError, match="needs steps="):
-        jax.jit(lambda tensor: jw.discretize(lattice, tensor, duration=0.1))(TENSOR)
+
+
+def test_a_traced_tensor_without_steps_gives_continuous_time():
+    def build(tensor, **options):
+        return jw.discretize(square(6), tensor, duration=0.1, boundary=jw.Fixed(2.0), **options)
+
+    chain, stepped = jax.jit(build)(TENSOR), build(TENSOR, steps=20).transitions
+    assert (chain.steps, chain.time_step) == (0, 0.1)
+    rates, held = chain.transitions, np.asarray(stepped.held)
+    assert rates.moving.sum() == pytest.approx(20 * stepped.moving.sum(), rel=1e-5)
+    np.testing.assert_allclose(rates.births, stepped.births * np.where(held, 1, 20), rtol=1e-5)
+    np.testing.assert_allclose(rates.absorbing, stepped.absorbing * np.where(held, 1, 20), 1e-5)
+    for asking in (chain.matrix, lambda: chain.times):
+        with pytest.raises(ValueError, match="needs steps="):
+            asking()
 
 
 @pytest.mark.parametrize("scheme", ["auto", "selling"])

@@ -21,8 +21,8 @@ from .assembly import Assembly, lattice_anisotropy, too_anisotropic
 T = TypeVar("T")
 
 
-class Verdict:
-    """With `invalid="raise"` a failed check raises. With "nan" it is noted, for `marked`."""
+class Validator:
+    """With `invalid="raise"` a failed check raises. With "nan", see `nan_if_invalid`."""
 
     def __init__(self, invalid: str) -> None:
         self._raises = invalid == "raise"
@@ -35,14 +35,14 @@ class Verdict:
         self._valid = self._valid & (ok if known is None else known).all()
         return value
 
-    def harmless(self, tensor: Any, stand_in: np.ndarray) -> Any:
+    def valid_or(self, tensor: Any, stand_in: np.ndarray) -> Any:
         """The tensor, unless a check has failed: then one that the schemes can digest."""
         if self._raises:
             return tensor
         xp = array_module(tensor, self._valid)
         return xp.where(self._valid, tensor, stand_in.astype(tensor.dtype))
 
-    def marked(self, transitions: Transitions) -> Transitions:
+    def nan_if_invalid(self, transitions: Transitions) -> Transitions:
         if self._raises:
             return transitions
         # A product, so that derivatives are NaN too.

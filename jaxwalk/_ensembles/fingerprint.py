@@ -1,0 +1,38 @@
+"""What a checkpoint records of a chain. A setting is None when unused, so that old ones resume."""
+
+import dataclasses
+import hashlib
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._chain.problem import Problem
+
+
+def problem_settings(problem: Problem) -> dict[str, object]:
+    named = ("duration", "steps", "scheme", "form", "boundary", "max_anisotropy")
+    arrays = ("tensor", "mask", "target", "drift", "decay", "source")
+    walls = {
+        side: [
+            wall.kind,
+            *(digest(getattr(wall, field.name)) for field in dataclasses.fields(wall)),
+        ]
+        for side, wall in problem.walls.items()
+    }
+    return {
+        **{
+            name: None if getattr(problem, name) is None else digest(getattr(problem, name))
+            for name in arrays
+        },
+        **{name: getattr(problem, name) for name in named},
+        "mean": problem.mean if problem.tensor.ndim > 2 and problem.form == "fick" else None,
+        "mask's edge": None if problem.mask_edge == "no-flux" else problem.mask_edge,
+        "walls": walls or None,
+    }
+
+
+def digest(*arrays: ArrayLike) -> str:
+    sha = hashlib.sha256()
+    for array in map(np.ascontiguousarray, arrays):
+        sha.update(repr(array.shape).encode() + array.tobytes())
+    return sha.hexdigest()
