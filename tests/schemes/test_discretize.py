@@ -113,7 +113,7 @@ def test_a_traced_tensor_without_steps_gives_continuous_time():
     chain, stepped = jax.jit(build)(TENSOR), build(TENSOR, steps=20).transitions
     assert (chain.steps, chain.time_step) == (0, 0.1)
     rates, held = chain.transitions, np.asarray(stepped.held)
-    assert rates.moving.sum() == pytest.approx(20 * stepped.moving.sum(), rel=1e-5)
+    assert abs(rates.move_matrix() - 20 * stepped.move_matrix()).max() < 1e-6
     np.testing.assert_allclose(rates.births, stepped.births * np.where(held, 1, 20), rtol=1e-5)
     np.testing.assert_allclose(rates.absorbing, stepped.absorbing * np.where(held, 1, 20), 1e-5)
     for asking in (chain.matrix, lambda: chain.times):
