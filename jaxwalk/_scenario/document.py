@@ -3,16 +3,24 @@
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
 
 from .._io.text import read_text
 
 _MOST_BYTES, _DEEPEST = 10**7, 16
-_STRING_OR_COMMENT = r""""[^"\n]*"|'[^'\n]*'|#[^\n]*"""
+# A string that is never closed matches too, so that nothing is scanned twice.
+_STRING_OR_COMMENT = "|".join(
+    [
+        r'"""(?:[^"\\]+|\\[\s\S]|"(?!""))*"{0,5}',
+        r"'{3}(?:[^']+|'(?!''))*'{0,5}",
+        r'"(?:[^"\\\n]+|\\.)*"?',
+        r"'[^'\n]*'?",
+        r"#[^\n]*",
+    ]
+)
 _THOUSANDS = re.compile(r"^\s*\w+\s*=\s*([1-9]\d{0,2}(?:[, '’]\d{3})+)\s*(?:#.*)?$", re.MULTILINE)  # noqa: RUF001
 
 
-def read_document(path: Path) -> dict[str, Any]:
+def read_document(path: Path) -> dict[str, object]:
     # Text pasted from a web page has no-break spaces. Those inside quotes are the user's.
     text = read_text(path, _MOST_BYTES, "a scenario")
     text = re.sub(rf"({_STRING_OR_COMMENT})|\xa0", lambda match: match[1] or " ", text)

@@ -9,14 +9,25 @@ from typing import Any
 import jax
 import numpy as np
 import psutil
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
-# jax.Device, which type checkers see as a variable.
+# jax.Device comes from a compiled module, and type checkers see it as a variable.
 Device = Any
 
 
 @functools.cache
 def host_memory() -> int:
-    return min([psutil.virtual_memory().total, *cgroup_limits(Path("/"))])
+    return min([psutil.virtual_memory().total, *cgroup_limits(Path("/")), *_address_space()])
+
+
+def _address_space() -> Iterator[int]:
+    """What `ulimit -v` leaves. It counts all that is mapped, whether used or not."""
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        limit, _ = process.rlimit(psutil.RLIMIT_AS)
+        if limit != psutil.RLIM_INFINITY:
+            yield max(limit - process.memory_info().vms, 0)
 
 
 def cgroup_limits(root: Path) -> Iterator[int]:
@@ -25,7 +36,9 @@ def cgroup_limits(root: Path) -> Iterator[int]:
     for line in listing.read_text().splitlines() if listing.is_file() else []:
         _, controllers, group = line.split(":", 2)
         groups.update(dict.fromkeys(controllers.split(","), group))
-    for controller, name in [("", "memory.max"), ("memory", "memory.limit_in_bytes")]:
+    # Past memory.high a process is not killed, but slowed almost to a halt.
+    files = [("", "memory.max"), ("", "memory.high"), ("memory", "memory.limit_in_bytes")]
+    for controller, name in files:
         group = Path(groups[controller].lstrip("/"))
         for level in (group, *group.parents):
             path = root / "sys/fs/cgroup" / controller / level / name
@@ -51,11 +64,11 @@ def require_memory(needed: float, what: str, fix: str, on_host: bool = False) ->
         )
 
 
-def tree_bytes(shapes: Any) -> int:
+def tree_bytes(shapes: PyTree) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """JAX on a CPU adopts a 64-byte aligned array as it is, so it is not held twice."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
