@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from .._domain.boundary import kind_of, walls_by_side
 from .._geometry.lattice import Lattice, grid_of, untiled
 from .._geometry.tensor import component_names
+from .._support.checks import warn
 from .images import Check, read_png, read_tiff
 from .nifti import is_nifti, read_scalars
 from .scans import TensorVolume, place_of
@@ -47,7 +48,7 @@ def read_array(
         boundary: as for `discretize`. Along a periodic axis the file may be a tile, one line short.
     """
     path, shape, ndim = Path(path), grid_of(lattice).shape, lattice.ndim
-    periodic = periodic_axes(boundary, ndim)
+    periodic, doubt = periodic_axes(boundary, ndim), ""
 
     def check(declared: tuple[int, ...]) -> None:
         if math.prod(declared) > lattice.num_sites:
@@ -62,14 +63,16 @@ def read_array(
     elif path.suffix.lower() in _TABLES:
         limit = _TEXT_BYTES + _TEXT_BYTES_PER_SITE * lattice.num_sites
         table = read_table(path, "xy"[:ndim], limit, f"{lattice.num_sites:,} sites")
-        values = (
-            _from_rows(path, table, lattice) if table.header else _from_picture(table.values, ndim)
-        )
+        if table.header:
+            values = _from_rows(path, table, lattice)
+        else:
+            values = _from_picture(table.values, ndim)
+            doubt = _numbering(path, table, lattice, periodic) + table.doubt
     else:
         values = read_raster(path, ndim, labels, check)
     values = untiled(lattice, values, periodic)
     if values.shape not in [shape + (ndim,) * rank for rank in range(3)]:
-        raise ValueError(_misfit(path, values.shape, lattice))
+        raise ValueError(doubt + _misfit(path, values.shape, lattice))
     return np.array(values, float)
 
 
@@ -114,6 +117,38 @@ def _misfit(path: Path, found: tuple[int, ...], lattice: Lattice) -> str:
     elif found[: lattice.ndim] == lattice.shape:
         fix = f"A site takes one number, a vector, or a {lattice.ndim} x {lattice.ndim} tensor."
     return f"{path} holds {found} values, x first, but the lattice has {lattice.shape} sites. {fix}"
+
+
+def _numbering(path: Path, table: Table, lattice: Lattice, periodic: list[bool]) -> str:
+    """A sentence, if a grid's first row or column counts the others, as pandas writes them.
+
+    Such a grid is one line too large, so it is mostly refused anyway. But a periodic tile with that
+    line has the lattice's own shape, and shows it only in that its two ends differ.
+    """
+    grid, ndim = _from_picture(table.values, lattice.ndim), lattice.ndim
+    fits = untiled(lattice, grid, periodic).shape == lattice.shape
+    for line, axis, values, pointed in [
+        ("row", min(1, ndim - 1), table.values, table.pointed),
+        ("column", 0, table.values.T, table.pointed.T),
+    ]:
+        first = values[0]
+        long, unlike_the_rest = len(first) > 2, pointed[1:].all()
+        counts = (first == np.arange(len(first)) + (long and first[0] == 1)).all()
+        if len(values) == 1 or pointed[0].any() or not counts:
+            continue
+        sentence = (
+            f"The first {line} of {path} counts up from {first[0]:g}, like the numbers that pandas "
+            "adds. If it is no data, remove it, or save with header=False and index=False; if it "
+            "is, write it with decimal points. "
+        )
+        if not fits:
+            return sentence
+        seam = periodic[axis] and len(values) == lattice.shape[axis] and (first != values[-1]).any()
+        if seam and (long or unlike_the_rest):
+            raise ValueError(sentence.strip())
+        if seam or (long and unlike_the_rest):
+            warn(sentence.strip())
+    return ""
 
 
 def _from_picture(pages: np.ndarray, ndim: int) -> np.ndarray:
@@ -165,7 +200,7 @@ def _from_rows(path: Path, table: Table, lattice: Lattice) -> np.ndarray:
     if (rows != 1).any():
         first = np.argmax(rows != 1)
         raise ValueError(
-            f"{path} has {rows[first]} rows for the site at "
+            f"{table.doubt}{path} has {rows[first]} rows for the site at "
             f"{grid.points().reshape(-1, len(axes))[first].tolist()}. Give each site one row."
         )
     values = np.empty(grid.shape + (lattice.ndim,) * len(places[others[0]]))

@@ -1,6 +1,7 @@
 """Decoding text files as editors and spreadsheets save them."""
 
 import codecs
+import re
 from pathlib import Path
 
 from .._support.memory import format_bytes, require_memory
@@ -11,6 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_MARKDOWN_FENCE = re.compile(r"```\w*(\n.*)```", re.DOTALL)
 # Parsing holds a Python object for every few characters.
 _BYTES_PER_BYTE = 30
 
@@ -42,4 +44,6 @@ def read_text(path: Path, limit: int, of: str, *, numbers_only: bool = False) ->
         text = raw.decode("latin-1")
     if "\0" in text:
         raise ValueError(f"{path} is not a text file. Export it as plain text, in UTF-8.")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    fenced = _MARKDOWN_FENCE.fullmatch(text.rstrip())
+    return fenced[1] if fenced else text

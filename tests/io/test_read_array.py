@@ -1,5 +1,6 @@
 import nibabel
 import numpy as np
+import pandas
 import pytest
 from helpers import random_tensors
 from PIL import Image
@@ -49,6 +50,9 @@ def test_npy_and_nifti_are_x_first(tmp_path):
         CLEAN.replace("0.2", '"0,2"'),
         CLEAN.replace("1,", "TRUE,").replace("0.2", "2E-1"),
         "Densité au jour 3; 2026\n\n".encode("cp1252") + CLEAN.encode(),
+        ",0,1,2,3\n0,1,0,0,0\n1,1,0,0,0\n2,1,1,0.2,0\n",
+        CLEAN.replace(",", ",0 ").replace(".2,0", ",2"),
+        f"```csv\n{CLEAN}```\n",
         "sep=,\n# a comment\nA,B,C,D\n" + CLEAN,
     ],
 )
@@ -93,6 +97,9 @@ def test_headers_as_numpy_and_pandas_write_them(header, row, tmp_path):
         ("x,y,u\n0,0,1\n", "0 rows for the site"),
         ("x,y,u\n0.5,0,1\n", "not a site"),
         ("x,y,u,v\n0,0,1,1\n", "one value or Dxx"),
+        ("x,y,u\n0,0,\n0,1,1\n", "line 2: an empty cell"),
+        ("x,y,vx,vy\n0,0,1,\n0,1,1,\n", "line 2: an empty cell"),
+        ("x;y;id;u\n0;0;1;2 000,5\n", "line 2: '2 000,5' is not a number"),
         ("", "no row of numbers"),
         (b"PK\x03\x04\x00\x00 a spreadsheet", "not a text file"),
     ],
@@ -100,6 +107,35 @@ def test_headers_as_numpy_and_pandas_write_them(header, row, tmp_path):
 def test_an_ambiguous_table_names_the_cause(contents, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, contents)
+
+
+def test_numbered_rows_and_columns_are_not_taken_for_a_periodic_tile(tmp_path):
+    tile, path = np.arange(12).reshape(3, 4) + 0.5, tmp_path / "tile.csv"
+    lattice, frame = jw.Lattice("rectangular", (4, 3), (4, 3)), pandas.DataFrame(tile)
+    for options, line in [({"index": False}, "row"), ({"header": False}, "column")]:
+        frame.to_csv(path, **options)
+        with pytest.raises(ValueError, match=f"first {line} .* counts up from 0"):
+            jw.read_array(path, lattice, boundary="periodic")
+    frame.to_csv(path)
+    found = jw.read_array(path, lattice, boundary="periodic")
+    np.testing.assert_array_equal(found[:-1, :-1], tile[::-1].T)
+
+
+def test_a_ramp_of_whole_numbers_is_data(tmp_path):
+    assert (read(tmp_path, "0,1,2,3\n" * 3) == np.arange(4)[:, None]).all()
+
+
+@pytest.mark.parametrize(
+    ("contents", "message"),
+    [
+        ("x,u\n0,oops\n1,2\n2,3\n", "line 2: 'oops' is not a number"),
+        ("x,u\n0,#N/A\n1,2\n2,3\n", "line 2: '#n/a' is not a number"),
+        ("0,5\n1,5\n2,25\n", "one column with decimal commas"),
+    ],
+)
+def test_a_narrow_table_names_the_true_cause(contents, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, contents, lattice=jw.Lattice("rectangular", (2,), (2,)))
 
 
 def test_other_refusals(tmp_path):
