@@ -2,8 +2,8 @@
 
 import math
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,11 +11,14 @@ from scipy.spatial import KDTree
 from .._domain.boundary import kind_of, walls_by_side
 from .._geometry.lattice import Lattice, grid_of, untiled
 from .._geometry.tensor import component_names
+from .._support.atomic import user_path
 from .._support.checks import warn
-from .images import Check, read_png, read_tiff
 from .nifti import is_nifti, read_scalars
+from .pixels import Check, Pick, picked
+from .png import read_png
 from .scans import TensorVolume, place_of
 from .table import Table, read_table
+from .tiff import read_tiff
 
 _TABLES = (".csv", ".tsv", ".txt")
 # A text file may take this much, which is far more than its numbers need.
@@ -29,7 +32,8 @@ def read_array(
     plane: tuple[str, int] | None = None,
     like: TensorVolume | None = None,
     labels: bool = False,
-    boundary: Any = "no-flux",
+    boundary: object = "no-flux",
+    pick: Pick | None = None,
 ) -> np.ndarray:
     """A site array `shape`, vectors `(*shape, d)` or a tensor field `(*shape, d, d)`.
 
@@ -37,6 +41,7 @@ def read_array(
     .png: brightness from 0 (black) to 1 (white). The first row is the top, the largest y. A
         picture with no value above 15 of 255, or 255 of 65,535, holds labels.
     .tif, .tiff: the stored numbers, laid out like a picture. The first page is the lowest z.
+        GDAL's no-data value is read as NaN.
     .csv, .tsv, .txt: a grid laid out like a picture; or a row for each site, under a header of
         x (y, z) and then one value, or vx, vy and so on, or Dxx, Dxy, Dyy and so on.
     .nii, .nii.gz: voxel axes i, j, k as x, y, z.
@@ -44,11 +49,15 @@ def read_array(
     Args:
         plane: such as `("z", 12)`, one slice of a NIfTI volume.
         like: a scan. A NIfTI file is turned to match it, and refused if it lies elsewhere.
-        labels: read a PNG's stored numbers or palette numbers, however large.
+        labels: read a picture's stored numbers or palette numbers, whatever they look like.
         boundary: as for `discretize`. Along a periodic axis the file may be a tile, one line short.
+        pick: such as `{"channel": 1, "time": 0}`, one image of a TIFF, PNG or NIfTI file that holds
+            several, counted from 0. `"z"` in place of an index takes that axis as the depth.
     """
-    path, shape, ndim = Path(path), grid_of(lattice).shape, lattice.ndim
-    periodic, doubt = periodic_axes(boundary, ndim), ""
+    path, shape, ndim = user_path(path), grid_of(lattice).shape, lattice.ndim
+    periodic, pick, doubt = periodic_axes(boundary, ndim), {} if pick is None else pick, ""
+    if not isinstance(pick, Mapping):
+        raise ValueError(f"pick must be a dict such as {{'channel': 1, 'time': 0}}, not {pick!r}.")
 
     def check(declared: tuple[int, ...]) -> None:
         if math.prod(declared) > lattice.num_sites:
@@ -61,6 +70,7 @@ def read_array(
     elif plane is not None:
         raise ValueError(f"plane= picks a slice of a NIfTI volume, which {path} is not.")
     elif path.suffix.lower() in _TABLES:
+        picked(path, (), (), pick)
         limit = _TEXT_BYTES + _TEXT_BYTES_PER_SITE * lattice.num_sites
         table = read_table(path, "xy"[:ndim], limit, f"{lattice.num_sites:,} sites")
         if table.header:
@@ -69,14 +79,14 @@ def read_array(
             values = _from_picture(table.values, ndim)
             doubt = _numbering(path, table, lattice, periodic) + table.doubt
     else:
-        values = read_raster(path, ndim, labels, check)
+        values = read_raster(path, ndim, labels, check, pick)
     values = untiled(lattice, values, periodic)
     if values.shape not in [shape + (ndim,) * rank for rank in range(3)]:
         raise ValueError(doubt + _misfit(path, values.shape, lattice))
     return np.array(values, float)
 
 
-def periodic_axes(boundary: Any, ndim: int) -> list[bool]:
+def periodic_axes(boundary: object, ndim: int) -> list[bool]:
     walls = walls_by_side(boundary, ndim)
     return [kind_of(walls[f"{axis}-"]) == "periodic" for axis in "xyz"[:ndim]]
 
@@ -85,15 +95,18 @@ def is_raster(path: Path) -> bool:
     return path.suffix.lower() in (".npy", ".png", ".tif", ".tiff")
 
 
-def read_raster(path: Path, ndim: int, labels: bool, check: Check = lambda _: None) -> np.ndarray:
+def read_raster(
+    path: Path, ndim: int, labels: bool, check: Check = lambda _: None, pick: Pick | None = None
+) -> np.ndarray:
     """An array or an image, x first, whatever its shape. An `ndim` of zero is not known."""
-    ending = path.suffix.lower()
+    ending, pick = path.suffix.lower(), pick or {}
     if ending == ".npy":
+        picked(path, (), (), pick)
         return _read_npy(path)
     if ending == ".png":
-        return _from_picture(read_png(path, labels, check), ndim)
+        return _from_picture(read_png(path, labels, pick, check), ndim)
     if ending in (".tif", ".tiff"):
-        return _from_picture(read_tiff(path, ndim, check), ndim)
+        return _from_picture(read_tiff(path, ndim, labels, pick, check), ndim)
     raise ValueError(
         f"Cannot tell how to read {path}. Use .npy, .csv, .png, .tif, .nii or .nii.gz."
     )

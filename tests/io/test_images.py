@@ -44,6 +44,21 @@ def test_sixteen_bit_colour_and_alpha_keep_their_depth(mode, tmp_path):
     np.testing.assert_allclose(jw.read_array(tmp_path / "deep.png", FLAT), SITES * 1001.0 / 65535)
 
 
+def test_white_is_one_however_few_of_its_bits_are_significant(tmp_path):
+    white = np.repeat(np.uint16(65535) * (PICTURE > 0), 3, axis=1)
+    png.from_array(white, "RGB;16").save(path := tmp_path / "deep.png")
+    header, *others = png.Reader(bytes=path.read_bytes()).chunks()
+    with path.open("wb") as file:
+        png.write_chunks(file, [header, (b"sBIT", bytes([12] * 3)), *others])
+    np.testing.assert_array_equal(jw.read_array(path, FLAT), SITES > 0)
+
+
+def test_one_colour_of_a_picture_is_picked(tmp_path):
+    Image.fromarray(np.dstack([0 * PICTURE, 85 * PICTURE, PICTURE])).save(tmp_path / "green.png")
+    found = jw.read_array(tmp_path / "green.png", FLAT, pick={"channel": 1})
+    np.testing.assert_allclose(found, SITES / 3)
+
+
 @pytest.mark.parametrize("compression", [None, "tiff_lzw", "tiff_adobe_deflate", "packbits"])
 @pytest.mark.parametrize("pages", [2, 3, 5])
 def test_the_first_page_of_a_stack_is_the_lowest_z(pages, compression, tmp_path):
