@@ -13,7 +13,7 @@ from .._geometry.lattice import Lattice, grid_of, untiled
 from .._geometry.tensor import component_names
 from .._support.atomic import user_path
 from .._support.checks import warn
-from .nifti import is_nifti, read_scalars
+from .nifti import is_nifti, read_voxels
 from .pixels import Check, Pick, picked
 from .png import read_png
 from .scans import TensorVolume, place_of
@@ -66,7 +66,7 @@ def read_array(
     if is_nifti(path):
         place = None if like is None else place_of(like, lattice, plane)
         plane = plane if place is None else place.plane
-        values = read_scalars(path, plane, place if like is not None and like.space else None)
+        values = read_voxels(path, plane, place if like is not None and like.space else None, pick)
     elif plane is not None:
         raise ValueError(f"plane= picks a slice of a NIfTI volume, which {path} is not.")
     elif path.suffix.lower() in _TABLES:

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
@@ -10,9 +10,14 @@ from jaxtyping import Bool, Float
 
 from .._geometry.lattice import Lattice, checked_plane, site_array
 from .._geometry.tensor import from_components
+from .._support.atomic import user_path
 from .._support.checks import one_of, positive_number, warn
+from .._support.types import Values
 from .masks import mask_from
-from .nifti import Place, read_image, read_scalars, sliced
+from .nifti import OUR_FRAME, Place, affine_of, read_image, read_voxels, sliced
+
+if TYPE_CHECKING:
+    from nibabel.nifti1 import Nifti1Pair
 
 LOWER_TRIANGLE = "xx xy yy xz yz zz"
 _ORDERS = {
@@ -24,8 +29,6 @@ _ORDERS = {
 }
 _FRAMES = {"fsl": "fsl", "mrtrix": "scanner"}  # the other tools leave it to their b-vectors
 _SYMMETRIC_MATRIX_INTENT = 1005
-# In the description of a file that `write_array` wrote.
-OUR_FRAME = b"jaxwalk: components in the voxel axes"
 _FEW_INDEFINITE = 0.2
 
 
@@ -41,6 +44,8 @@ class TensorVolume(eqx.Module):
         unit: the file's unit of length: "mm", "micron", "meter" or "unknown".
         plane: the slice that was taken, or None.
         space: NIfTI's code for the frame of `affine`; zero if the file names none.
+        codes: the file's qform and sform codes. `affine` is its sform, unless that code is zero.
+        qform: `(4, 4)`, the file's other affine, if it has both. ITK often prefers this one.
     """
 
     lattice: Lattice
@@ -52,6 +57,8 @@ class TensorVolume(eqx.Module):
     unit: str = eqx.field(static=True, default="unknown")
     plane: tuple[str, int] | None = eqx.field(static=True, default=None)
     space: int = eqx.field(static=True, default=2)
+    codes: tuple[int, int] | None = eqx.field(static=True, default=None)
+    qform: Float[np.ndarray, "4 4"] | None = None
 
     def __repr__(self) -> str:
         return (
@@ -65,7 +72,7 @@ def read_tensors(
     *,
     convention: str | None = None,
     plane: tuple[str, int] | None = None,
-    mask: Any = None,
+    mask: Values | str | os.PathLike | None = None,
     invalid: str = "raise",
     max_ratio: float = 1000.0,
     frame: str | None = None,
@@ -86,7 +93,7 @@ def read_tensors(
             "fsl" for FSL's and BIDS's. By default "fsl" and "scanner" for the conventions "fsl"
             and "mrtrix", and otherwise "voxel".
     """
-    path, invalid = Path(path), one_of(invalid, "invalid", ("raise", "mask", "repair"))
+    path, invalid = user_path(path), one_of(invalid, "invalid", ("raise", "mask", "repair"))
     if positive_number(max_ratio, "max_ratio") < 1:
         raise ValueError(f"max_ratio is a ratio of eigenvalues, so at least 1, not {max_ratio}.")
     image, data = read_image(path)
@@ -96,7 +103,8 @@ def read_tensors(
             "(i, j, k, 1, 6). If it is a raw diffusion scan, fit tensors to it first."
         )
     convention = _convention(path, image, convention)
-    voxel, axes = _voxel_frame(path, image.affine)
+    affine = affine_of(image)
+    voxel, axes = _voxel_frame(path, affine)
     data, kept = sliced(data.reshape(*data.shape[:3], 6), plane)
     if min(data.shape[:-1]) < 2:
         raise ValueError(
@@ -108,8 +116,8 @@ def read_tensors(
     plane = None if plane is None else (plane[0], int(plane[1]))
     space = int(image.header["sform_code"] or image.header["qform_code"])
     if isinstance(mask, str | os.PathLike):
-        place = Place(image.affine, lattice.shape, plane) if space else None
-        mask = read_scalars(Path(mask), plane, place)
+        place = Place(affine, lattice.shape, plane) if space else None
+        mask = read_voxels(user_path(mask), plane, place)
     wanted = np.ones(lattice.shape, bool)
     if mask is not None:
         wanted = mask_from(site_array(lattice, mask, "The mask"), "The mask")
@@ -132,10 +140,19 @@ def read_tensors(
     if better:
         warn(f"{path} has {faults['indefinite']:,} indefinite voxels of {wanted.sum():,}.{better}")
     tensors = np.where(usable[..., None, None], tensors[..., kept, :][..., kept], 0)
-    unit = image.header.get_xyzt_units()[0]
+    unit = str(image.header.get_xyzt_units()[0])
     return TensorVolume(
-        lattice, tensors, usable, image.affine, faults, repaired, unit, plane, space
+        lattice, tensors, usable, affine, faults, repaired, unit, plane, space, *_forms(image)
     )
+
+
+def _forms(image: "Nifti1Pair") -> tuple[tuple[int, int], np.ndarray | None]:
+    """A volume's `codes` and `qform`."""
+    codes = int(image.header["qform_code"]), int(image.header["sform_code"])
+    try:
+        return codes, np.asarray(image.header.get_qform()) if all(codes) else None
+    except ValueError:  # its quaternion is no rotation
+        return (0, codes[1]), None
 
 
 def place_of(volume: TensorVolume, lattice: Lattice, plane: tuple[str, int] | None = None) -> Place:
@@ -176,7 +193,7 @@ def _better_order(voxels: np.ndarray, convention: str) -> str:
 
 def _frame(
     path: Path,
-    image: Any,
+    image: "Nifti1Pair",
     convention: str,
     named: str | None,
     axes: np.ndarray,
@@ -194,7 +211,7 @@ def _frame(
     return _FRAMES.get(convention, "voxel")
 
 
-def _convention(path: Path, image: Any, named: str | None) -> str:
+def _convention(path: Path, image: "Nifti1Pair", named: str | None) -> str:
     declared = image.header["intent_code"] == _SYMMETRIC_MATRIX_INTENT
     if named is None and not declared:
         raise ValueError(

@@ -2,24 +2,29 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 import tifffile
 
 from .._geometry.lattice import Lattice, grid_of
-from .._support.atomic import replacing
-from .._support.checks import real_array
+from .._support.atomic import replacing, user_path
+from .._support.checks import real_array, warn
+from .._support.types import Numbers, Values
 from .arrays import column_names
-from .nifti import is_nifti, nibabel, write_image
-from .scans import LOWER_TRIANGLE, OUR_FRAME, TensorVolume, place_of
+from .nifti import OUR_FRAME, Place, is_nifti, nibabel, write_image
+from .scans import LOWER_TRIANGLE, TensorVolume, place_of
 from .vtk import vtk_bytes
 
+if TYPE_CHECKING:
+    from nibabel.nifti1 import Nifti1Image
+
+_LONGEST_NIFTI_1_AXIS = 2**15 - 1
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 
 
 def write_array(
-    path: str | os.PathLike, lattice: Lattice, values: Any, *, like: TensorVolume | None = None
+    path: str | os.PathLike, lattice: Lattice, values: Values, *, like: TensorVolume | None = None
 ) -> None:
     """Write a site array `shape`, vectors `(*shape, d)` or tensors `(*shape, d, d)`.
 
@@ -30,7 +35,7 @@ def write_array(
     .nii, .nii.gz: in the place of the scan `like`, or else at the lattice's own coordinates.
     .vtk, .vti, .vts: for ParaView, as point data named "values". A .vti cannot hold hexagons.
     """
-    path, grid, ndim = Path(path), grid_of(lattice), lattice.ndim
+    path, grid, ndim = user_path(path), grid_of(lattice), lattice.ndim
     floats = np.asarray(real_array(values, "values"))
     whole = not np.ma.is_masked(values) and np.asarray(values).dtype.kind in "biu"
     values, ending = np.asarray(values) if whole else floats, path.suffix.lower()
@@ -51,7 +56,7 @@ def write_array(
         elif ending in (".vtk", ".vti", ".vts"):
             file.write(vtk_bytes(path, grid, values))
         elif ending in (".tif", ".tiff") and values.ndim == ndim:
-            pages = np.flip(np.atleast_2d(_narrowed(values).T), -2)
+            pages = np.flip(np.atleast_2d(_for_tiff(path, _narrowed(values)).T), -2)
             tifffile.imwrite(file, pages, photometric="minisblack")
         else:
             raise ValueError(
@@ -60,11 +65,12 @@ def write_array(
             )
 
 
-def write_frames(path: Path, frames: Any, like: TensorVolume) -> None:
+def write_frames(path: Path, frames: Numbers, like: TensorVolume) -> None:
     """Densities `(T, *shape)` as NIfTI, with several times along its fourth axis."""
-    affine, shape = place_of(like, like.lattice).block()
+    place = place_of(like, like.lattice)
+    _, shape = place.block()
     values = np.moveaxis(np.asarray(frames), 0, -1).reshape(shape + (-1,) * (len(frames) > 1))
-    write_image(path, _placed(nibabel().Nifti1Image(values, affine), like))
+    write_image(path, _placed(values, place, like))
 
 
 def _narrowed(values: np.ndarray) -> np.ndarray:
@@ -76,7 +82,22 @@ def _narrowed(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _write_rows(file: Any, lattice: Lattice, values: np.ndarray, separator: str) -> None:
+def _for_tiff(path: Path, values: np.ndarray) -> np.ndarray:
+    """In single precision, if that loses nothing."""
+    if values.dtype != np.float64:
+        return values
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    if np.array_equal(single, values, equal_nan=True):
+        return single
+    warn(
+        f"{path} is written in float64 to keep every digit, which Pillow and ITK cannot open. For "
+        "those, write np.float32(values)."
+    )
+    return values
+
+
+def _write_rows(file: BinaryIO, lattice: Lattice, values: np.ndarray, separator: str) -> None:
     ndim = lattice.ndim
     named = column_names(ndim)[values.ndim - ndim]
     columns = [
@@ -88,27 +109,39 @@ def _write_rows(file: Any, lattice: Lattice, values: np.ndarray, separator: str)
     np.savetxt(file, rows, "%.17g", separator, header=header, comments="")
 
 
-def _nifti_image(lattice: Lattice, values: np.ndarray, like: TensorVolume | None) -> Any:
+def _nifti_image(lattice: Lattice, values: np.ndarray, like: TensorVolume | None) -> "Nifti1Image":
     ndim, rank = lattice.ndim, values.ndim - lattice.ndim
-    if like is None:
-        affine, shape = np.diag((*lattice.spacing, 1, 1, 1)[:4]), (*lattice.shape, 1, 1)[:3]
-        affine[:ndim, 3] = lattice.origin
-    else:
-        affine, shape = place_of(like, lattice).block()
     if rank == 2 and ndim != 3:
         raise ValueError("A NIfTI tensor has three dimensions. Write these to .npy or .csv.")
     if rank == 2:
         pairs = [["xyz".index(axis) for axis in name] for name in LOWER_TRIANGLE.split()]
         values = np.stack([values[..., i, j] for i, j in pairs], axis=-1)
-    image = nibabel().Nifti1Image(values.reshape(shape + (1, -1) * (rank > 0)), affine)
+    components = (1, -1) * (rank > 0)
+    if like is None:
+        affine = np.diag((*lattice.spacing, 1, 1, 1)[:4])
+        affine[:ndim, 3] = lattice.origin
+        image = _image(values.reshape((*lattice.shape, 1, 1)[:3] + components), affine)
+    else:
+        place = place_of(like, lattice)
+        image = _placed(values.reshape(place.block()[1] + components), place, like)
     if rank:
         image.header.set_intent(*[("vector",), ("symmetric matrix", (3,))][rank - 1])
         image.header["descrip"] = OUR_FRAME
-    return image if like is None else _placed(image, like)
+    return image
 
 
-def _placed(image: Any, like: TensorVolume) -> Any:
+def _image(values: np.ndarray, affine: np.ndarray) -> "Nifti1Image":
+    long = max(values.shape) > _LONGEST_NIFTI_1_AXIS
+    return (nibabel().Nifti2Image if long else nibabel().Nifti1Image)(values, affine)
+
+
+def _placed(values: np.ndarray, place: Place, like: TensorVolume) -> "Nifti1Image":
+    """With both of the scan's affines and codes, since viewers differ in which they go by."""
+    sform, _ = place.block()
+    qform, _ = (place if like.qform is None else place._replace(affine=like.qform)).block()
+    codes = like.codes if like.codes and any(like.codes) else (like.space or "aligned",) * 2
+    image = _image(values, sform)
     image.header.set_xyzt_units(like.unit)
-    image.set_sform(image.affine, like.space or "aligned")
-    image.set_qform(image.affine, like.space or "aligned")
+    image.set_qform(qform, codes[0])
+    image.set_sform(sform, codes[1])
     return image

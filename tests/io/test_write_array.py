@@ -37,7 +37,8 @@ def test_it_is_the_inverse_of_read_array(name, ending, tmp_path):
             jw.write_array(path, lattice, values_on(lattice))
         return
     tensors = random_tensors(0, lattice.shape, lattice.ndim, 5)
-    for values in [values_on(lattice), *[tensors[..., 0], tensors] * (ending in ("npy", "csv"))]:
+    scalars = np.float32(values_on(lattice)) if ending == "tif" else values_on(lattice)
+    for values in [scalars, tensors[..., 0], tensors][: {"tif": 1, "nii.gz": 2}.get(ending, 3)]:
         jw.write_array(path, lattice, values)
         np.testing.assert_allclose(
             np.ravel(jw.read_array(path, lattice)), values.ravel(), atol=1e-15
@@ -60,11 +61,77 @@ def test_vtk_finds_each_value_at_its_site(name, ending, tmp_path):
 
 
 def test_pillow_sees_a_stack_upright(tmp_path):
-    values = np.float32(values_on(LATTICES["volume"]))
+    values = np.float64(np.float32(values_on(LATTICES["volume"])))
     jw.write_array(tmp_path / "stack.tif", LATTICES["volume"], values)
     with Image.open(tmp_path / "stack.tif") as image:
         pages = [np.asarray(page) for page in ImageSequence.Iterator(image)]
     np.testing.assert_array_equal(pages, values.T[:, ::-1])
+
+
+def test_a_tiff_keeps_double_precision_and_says_who_cannot_open_it(tmp_path):
+    lattice, path = LATTICES["plane"], tmp_path / "double.tif"
+    with pytest.warns(UserWarning, match="Pillow and ITK cannot open"):
+        jw.write_array(path, lattice, values_on(lattice))
+    np.testing.assert_array_equal(jw.read_array(path, lattice), values_on(lattice))
+
+
+@pytest.mark.parametrize("plane", [None, ("y", 3)])
+@pytest.mark.parametrize("codes", [(1, 4), (0, 2), (1, 0)])
+def test_both_of_a_scans_affines_and_codes_are_copied(codes, plane, tmp_path):
+    scan = nibabel.Nifti1Image(np.tile(np.float32([1, 0, 0, 1, 0, 1]), (4, 5, 6, 1)), None)
+    scan.set_qform(nibabel.affines.from_matvec(np.diag([-2, 2, 2]), (-10, 20, 5)), codes[0])
+    scan.set_sform(nibabel.affines.from_matvec(2 * np.eye(3), (-90, 126, -72)), codes[1])
+    nibabel.save(scan, tmp_path / "scan.nii")
+    volume = jw.read_tensors(tmp_path / "scan.nii", convention="fsl", plane=plane)
+    jw.write_array(tmp_path / "out.nii", volume.lattice, volume.mask, like=volume)
+    written = nibabel.load(tmp_path / "out.nii")
+    shift = nibabel.affines.from_matvec(np.eye(3), (0, 3 if plane else 0, 0))
+    for form, code in zip(("get_qform", "get_sform"), codes, strict=True):
+        assert getattr(written, form)(coded=True)[1] == code
+        if code:
+            np.testing.assert_allclose(getattr(written, form)(), getattr(scan, form)() @ shift)
+
+
+def test_nifti_vectors_come_back_whole_or_as_a_slice(tmp_path):
+    scan, path = write(tmp_path / "scan.nii", "fsl"), tmp_path / "drift.nii"
+    volume, cut = (jw.read_tensors(scan, convention="fsl", plane=p) for p in (None, ("y", 3)))
+    drift = np.random.default_rng(0).random((*volume.lattice.shape, 3))
+    in_plane = drift[:, 3, :, ::2]
+    jw.write_array(path, volume.lattice, drift, like=volume)
+    np.testing.assert_array_equal(jw.read_array(path, volume.lattice, like=volume), drift)
+    np.testing.assert_array_equal(jw.read_array(path, cut.lattice, like=cut), in_plane)
+    np.testing.assert_array_equal(jw.read_array(path, cut.lattice, plane=("y", 3)), in_plane)
+    jw.write_array(path, cut.lattice, in_plane, like=cut)
+    np.testing.assert_array_equal(jw.read_array(path, cut.lattice, like=cut), in_plane)
+
+    jw.write_array(path, volume.lattice, drift, like=volume)
+    nibabel.save(nibabel.load(scan).as_reoriented([[0, -1], [1, 1], [2, 1]]), tmp_path / "m.nii")
+    mirrored = jw.read_tensors(tmp_path / "m.nii", convention="fsl")
+    found = jw.read_array(path, mirrored.lattice, like=mirrored)
+    np.testing.assert_array_equal(found, drift[::-1] * [-1, 1, 1])
+
+    foreign = nibabel.Nifti1Image(drift[:, :, :, None], np.eye(4))
+    foreign.header.set_intent("vector")
+    nibabel.save(foreign, path)
+    with pytest.raises(ValueError, match="differ from tool to tool"):
+        jw.read_array(path, volume.lattice)
+
+
+def test_an_axis_too_long_for_nifti_1_is_written_as_nifti_2(tmp_path):
+    lattice, path = jw.Lattice("rectangular", (1.0, 1.0), (2**15, 1)), tmp_path / "long.nii"
+    jw.write_array(path, lattice, values_on(lattice))
+    assert nibabel.load(path).header["dim"][1] == 2**15 + 1
+    np.testing.assert_array_equal(jw.read_array(path, lattice), values_on(lattice))
+
+
+def test_one_time_of_a_nifti_series_is_picked(tmp_path):
+    lattice, path = LATTICES["volume"], tmp_path / "series.nii"
+    series = np.random.default_rng(0).random((*lattice.shape, 3))
+    nibabel.save(nibabel.Nifti1Image(series, np.eye(4)), path)
+    np.testing.assert_array_equal(jw.read_array(path, lattice, pick={"time": 2}), series[..., 2])
+    for pick in (None, {"time": "z"}):
+        with pytest.raises(ValueError, match="one of its times"):
+            jw.read_array(path, lattice, pick=pick)
 
 
 @pytest.mark.parametrize("plane", [None, ("y", 3)])
