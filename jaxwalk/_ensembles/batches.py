@@ -14,7 +14,7 @@ from .._support.compile import compiled
 from .._support.platforms import by_platform
 from .._walking.leaper import Leaper
 from .._walking.mover import State
-from .._walking.walker import Frames, Reading, Walker
+from .._walking.walker import Frames, Outputs, Walker
 from .devices import Devices, fetch
 from .placement import Placement
 
@@ -54,12 +54,12 @@ class Runner:
         self,
         walker: Walker,
         stops: np.ndarray,
-        reading: Reading,
+        outputs: Outputs,
         placement: Placement,
         given: tuple | None = None,
     ) -> None:
         """`given` holds each replicate's own counts to start from."""
-        self.placement, self.stops, self._reading, self._given = placement, stops, reading, given
+        self.placement, self.stops, self._outputs, self._given = placement, stops, outputs, given
         self._devices = placement.devices
         self._walker = self._devices.put(walker, split=False)
         options = {"split_loops": placement.split_loops, "platform": self._devices.local.platform}
@@ -102,7 +102,7 @@ class Runner:
         end = int(asked[-1]) if len(asked) else reach
         stops = np.pad(asked, (0, self._frames - len(asked)), constant_values=end)
         rows = np.array([batch.first, batch.first + batch.size], np.uint32)
-        arguments = rows, batch.state, np.int32(batch.step), stops, self._reading, self._devices
+        arguments = rows, batch.state, np.int32(batch.step), stops, self._outputs, self._devices
         state, frames, faults = jax.block_until_ready(self._travel(self._walker, *arguments))
         pieces = (*batch.pieces, (frames, len(asked))) if len(asked) else batch.pieces
         fault = None
@@ -112,13 +112,13 @@ class Runner:
 
 
 def travel_together(
-    walker: Walker, first: Array, state: State, begin: Array, stops: Array, reading: Reading
+    walker: Walker, first: Array, state: State, begin: Array, stops: Array, outputs: Outputs
 ) -> tuple[State, Frames]:
     """Replicates `first`, `first + 1` and so on, one for each row of `state`."""
     rows = first + jnp.arange(len(state.counts[0]), dtype=jnp.uint32), state
 
     def one(row: tuple[Array, State]) -> tuple[State, Frames]:
-        return walker.travel(*row, begin, stops, reading)
+        return walker.travel(*row, begin, stops, outputs)
 
     if isinstance(walker.mover, Leaper):
         return by_platform(lambda: lax.map(one, rows), lambda: jax.vmap(one)(rows))
@@ -144,13 +144,13 @@ def _travel(
     state: State,
     begin: Array,
     stops: Array,
-    reading: Reading,
+    outputs: Outputs,
     devices: Devices,
 ) -> tuple[State, Frames, Fault | None]:
     def on_device(index: Array, whole: tuple, state: State) -> tuple:
         (walker, (first, stop), begin, stops), width = whole, len(state.counts[0])
         first += index * width
-        state, frames = travel_together(walker, first, state, begin, stops, reading)
+        state, frames = travel_together(walker, first, state, begin, stops, outputs)
         wanted = first + jnp.arange(width, dtype=jnp.uint32) < stop
         fault = state.fault and state.fault.earliest(wanted)
         return state, frames, jax.tree.map(lambda leaf: leaf[None], fault)

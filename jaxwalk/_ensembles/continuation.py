@@ -14,7 +14,7 @@ from .._support.tracing import array_module
 from .._walking.rounding import Release
 
 
-class Earlier(NamedTuple):
+class PreviousWalk(NamedTuple):
     """Tuples are by species, and their arrays by replicate."""
 
     counts: tuple[Any, ...]
@@ -25,13 +25,13 @@ class Earlier(NamedTuple):
     densities: list[Any]  # the largest in any replicate
 
 
-def earlier_walk(
+def previous_walk(
     model: Chain | System,
     result: Ensemble | SystemResult,
     replicates: int,
     amounts: tuple,
     rounding: str,
-) -> Earlier:
+) -> PreviousWalk:
     members = _members(model, result)
     first = next(member for member in members if member is not None)
     if any(amount is not None for amount in amounts) or rounding != "nearest":
@@ -73,7 +73,9 @@ def earlier_walk(
     particles = xp.stack([xp.asarray(0 if m is None else m.particles, np.int32) for m in members])
     released = Release(np.zeros(means.shape, np.int32), particles, mass, means)
     densities = [each.max(axis=0) * (mass / grid_of(model.lattice).volumes()) for each in counts]
-    return Earlier(tuple(counts), tuple(absorbed), tuple(born), first.legs + 1, released, densities)
+    return PreviousWalk(
+        tuple(counts), tuple(absorbed), tuple(born), first.legs + 1, released, densities
+    )
 
 
 def _members(model: Chain | System, result: Ensemble | SystemResult) -> list[Ensemble | None]:

@@ -23,7 +23,7 @@ _FRAME_BYTES = 2**28
 _DEPTH = 4
 
 
-class Load(NamedTuple):
+class ReplicateNeeds(NamedTuple):
     """What one replicate asks for."""
 
     plan: Plan
@@ -48,44 +48,46 @@ class Placement:
         return self.width * len(self.devices)
 
 
-def place(load: Load, replicates: int, batch_size: int | None, devices: Devices) -> Placement:
-    on_cpu, each = devices.local.platform == "cpu", load.working_bytes + load.frame_bytes
+def place(
+    needs: ReplicateNeeds, replicates: int, batch_size: int | None, devices: Devices
+) -> Placement:
+    on_cpu, each = devices.local.platform == "cpu", needs.working_bytes + needs.frame_bytes
     threads = cores() if on_cpu and len(devices) == 1 else 1
     share = math.ceil(replicates / (threads * len(devices)))
     # Every host gets the rows of all devices, and holds them twice for a moment.
-    share_fetched = max(1, host_memory() // (16 * len(devices) * max(load.fetched_bytes, 1)))
+    share_fetched = max(1, host_memory() // (16 * len(devices) * max(needs.fetched_bytes, 1)))
     if batch_size is not None:
         width = min(whole_number(batch_size, "batch_size"), replicates, WIDEST_BATCH)
         require_memory(width * each, f"A batch of {width:,} replicates", "Lower batch_size.")
     elif on_cpu:
-        width = cpu_width(load, min(share, share_fetched))
+        width = cpu_width(needs, min(share, share_fetched))
     else:
         memory = device_memory(devices.local)
-        width = accelerator_width(share, load.cells, each, memory, share_fetched)
+        width = accelerator_width(share, needs.cells, each, memory, share_fetched)
     affordable = max(1, host_memory() // (8 * width * each))
     threads = min(threads, math.ceil(replicates / width), affordable)
-    cost = width * load.plan.step_cost
+    cost = width * needs.plan.step_cost
     if not on_cpu:
-        cost = cost / _ACCELERATOR_SPEED + _LAUNCHES / load.plan.stride
+        cost = cost / _ACCELERATOR_SPEED + _LAUNCHES / needs.plan.stride
     return Placement(
         devices,
         width,
         threads,
         in_progress=min(_DEPTH * threads, affordable) if threads > 1 else 1,
-        split_loops=threads * len(devices) < cores() and width * load.cells >= WORTH_SPLITTING,
-        leg=max(1, int(min(_LEG / cost, 2**30)) // load.plan.grain) * load.plan.grain,
+        split_loops=threads * len(devices) < cores() and width * needs.cells >= WORTH_SPLITTING,
+        leg=max(1, int(min(_LEG / cost, 2**30)) // needs.plan.grain) * needs.plan.grain,
     )
 
 
-def cpu_width(load: Load, replicates: int) -> int:
+def cpu_width(needs: ReplicateNeeds, replicates: int) -> int:
     """Leaping replicates run in turn, so that a batch only spreads the cost of its call."""
-    wanted = _CPU_CELLS // load.cells
-    if load.plan.tables:
+    wanted = _CPU_CELLS // needs.cells
+    if needs.plan.tables:
         wanted = min(
-            _SHORTEST_BATCH // (load.plan.step_cost * max(load.steps, 1)), replicates / 2, 256
+            _SHORTEST_BATCH // (needs.plan.step_cost * max(needs.steps, 1)), replicates / 2, 256
         )
     # Powers of two, so that ensembles of similar sizes share their compiled code.
-    return 2 ** int(math.log2(max(1, min(wanted, _FRAME_BYTES // load.frame_bytes, replicates))))
+    return 2 ** int(math.log2(max(1, min(wanted, _FRAME_BYTES // needs.frame_bytes, replicates))))
 
 
 def accelerator_width(

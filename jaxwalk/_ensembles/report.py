@@ -78,7 +78,7 @@ def report(
                 key_impl=str(jax.random.key_impl(key)),
                 replicates=request.replicates,
                 born=born,
-                legs=request.earlier.legs if request.earlier else 0,
+                legs=request.previous.legs if request.previous else 0,
                 method=plan.method,
                 stride=plan.stride,
             )
@@ -92,14 +92,14 @@ def _books(
     request: Request, species: int, alive: Any, absorbed: Any, collect: Any
 ) -> tuple[Any, Any, Any]:
     """Those alive, absorbed and born since the first leg. `absorbed` is this leg's, or None."""
-    particles, earlier = request.release.particles[species], request.earlier
-    if not is_traced((alive, particles, earlier)):
+    particles, previous = request.release.particles[species], request.previous
+    if not is_traced((alive, particles, previous)):
         alive = alive.astype(np.int64 if alive.dtype.kind == "i" else float)
-    born = earlier and earlier.born[species]
+    born = previous and previous.born[species]
     if absorbed is not None:
-        absorbed = absorbed + (collect(earlier.absorbed[species]) if earlier else 0)
+        absorbed = absorbed + (collect(previous.absorbed[species]) if previous else 0)
         return alive, absorbed, alive + absorbed - particles
-    if earlier is None and chains_of(request.model)[species].transitions.absorbing is None:
+    if previous is None and chains_of(request.model)[species].transitions.absorbing is None:
         return alive, 0 * alive, None
     born = None if born is None else collect(born) + 0 * alive
     return alive, particles - alive + (0 if born is None else born), born

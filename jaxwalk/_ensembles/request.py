@@ -24,9 +24,9 @@ from .._support.threads import outside_jit
 from .._support.tracing import is_traced, on_host
 from .._walking.leaper import Leaper
 from .._walking.rounding import Release, release
-from .._walking.stride import Demand, Plan, plan_walk
-from .._walking.walker import Frames, Reading, Walker
-from .continuation import Earlier, earlier_walk
+from .._walking.stride import Plan, Workload, plan_walk
+from .._walking.walker import Frames, Outputs, Walker
+from .continuation import PreviousWalk, previous_walk
 from .sums import BYTES_PER_SUM
 
 # By chance a site holds this many more particles than its mean, and a step must allow for that.
@@ -49,11 +49,11 @@ class Request:
 
     model: Any  # a Chain or a System
     release: Release
-    earlier: Earlier | None
+    previous: PreviousWalk | None
     schedule: Schedule
     replicates: int
     moments: bool
-    reading: Reading
+    outputs: Outputs
 
     @classmethod
     def checked(cls, model: Chain | System, start: Any, options: Options) -> "Request":
@@ -65,33 +65,33 @@ class Request:
         amounts = options.particles, options.particle_mass
         if is_traced((model, start, amounts)):
             model, start, amounts = without_derivative((model, start, amounts), message)
-        replicates, earlier = whole_number(options.replicates, "replicates"), None
+        replicates, previous = whole_number(options.replicates, "replicates"), None
         if isinstance(start, Ensemble | SystemResult):
-            earlier = earlier_walk(model, start, replicates, amounts, options.rounding)
-            released = earlier.release
-            starts = earlier.densities
-            replicates = len(earlier.counts[0])
+            previous = previous_walk(model, start, replicates, amounts, options.rounding)
+            released = previous.release
+            starts = previous.densities
+            replicates = len(previous.counts[0])
         else:
             starts = starts_for(model, start)
             released = release(model, starts, *amounts, options.rounding)
         if isinstance(model, System):
             model = _allowing_for_crowds(settled(model, starts)[0], released.particle_mass)
         moments = one_of(options.keep, "keep", ("counts", "moments")) == "moments"
-        reading = Reading(counts=moments or options.observe is None, observe=options.observe)
+        outputs = Outputs(counts=moments or options.observe is None, observe=options.observe)
         schedule = schedule_for(model.problem, options.times)
-        return cls(model, released, earlier, schedule, replicates, moments, reading)
+        return cls(model, released, previous, schedule, replicates, moments, outputs)
 
     @property
     def frame(self) -> Frames:
         """The shapes and types of what one replicate gives."""
-        chains, observe = chains_of(self.model), self.reading.observe
+        chains, observe = chains_of(self.model), self.outputs.observe
         gains = isinstance(self.model, System) or chains[0].transitions.births is not None
 
         def each(shape: tuple, dtype: Any) -> tuple:
             return (jax.ShapeDtypeStruct(shape, dtype),) * len(chains)
 
         one = Frames(
-            each(self.model.lattice.shape, np.int32) if self.reading.counts else None,
+            each(self.model.lattice.shape, np.int32) if self.outputs.counts else None,
             None if observe is None else observed_shapes(observe, self.model),
             each((), np.int32),
             each((wide.DIGITS,), np.uint32) if gains else None,
@@ -124,10 +124,12 @@ class Request:
         occupied = (released.counts if released.shares is None else released.shares)[0]
         if method != "step" and not is_traced((self.model, released)):
             one = self._density_of_one()
-        demand = Demand(self.schedule.stops, self.replicates, released.particles[0], occupied, one)
-        if is_traced((self.model, demand)):
-            return plan_walk(self.model, demand, method, stride)
-        return outside_jit(plan_walk, self.model, demand, method, stride)
+        workload = Workload(
+            self.schedule.stops, self.replicates, released.particles[0], occupied, one
+        )
+        if is_traced((self.model, workload)):
+            return plan_walk(self.model, workload, method, stride)
+        return outside_jit(plan_walk, self.model, workload, method, stride)
 
     def walker(self, key: PRNGKeyArray, plan: Plan, progress: bool | None) -> Walker:
         mover, released = None, self.release
@@ -135,10 +137,10 @@ class Request:
             mover = outside_jit(
                 Leaper.of, walkable(self.model), plan, self._density_of_one(), progress
             )
-        if self.earlier is None:
+        if self.previous is None:
             return Walker.prepare(self.model, released, key, mover=mover)
         return Walker.prepare(
-            self.model, released._replace(shares=None), key, self.earlier.legs, mover
+            self.model, released._replace(shares=None), key, self.previous.legs, mover
         )
 
     def _density_of_one(self) -> np.ndarray:

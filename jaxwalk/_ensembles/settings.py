@@ -20,10 +20,10 @@ _SAMPLED = ("observe", "rate functions")
 
 def run_settings(request: Request, plan: Plan, walker: Walker) -> dict[str, Any]:
     """A setting that is None may be missing from a stored set, as most are in format 1."""
-    model, earlier, observe = request.model, request.earlier, request.reading.observe
+    model, previous, observe = request.model, request.previous, request.outputs.observe
     lattice, system = model.lattice, model if isinstance(model, System) else None
     at_sites = [np.asarray(walker.cells.to_sites(counts)) for counts in walker.start]
-    start = earlier.counts if earlier else at_sites
+    start = previous.counts if previous else at_sites
     peak = max(float((counts * np.asarray(walker.density_of_one)).max()) for counts in at_sites)
     scale = peak or float(np.asarray(walker.density_of_one).min())
     settings: dict[str, Any] = {

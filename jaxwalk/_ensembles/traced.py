@@ -12,10 +12,10 @@ from .._interactions.faults import Fault
 from .._support.memory import device_memory
 from .._support.platforms import assumed_platform, assuming, by_platform
 from .._support.threads import cores
-from .._walking.walker import Frames, Reading, Walker
+from .._walking.walker import Frames, Outputs, Walker
 from .batches import begin_together, travel_together
 from .devices import Devices
-from .placement import Load, accelerator_width, cpu_width, place
+from .placement import ReplicateNeeds, accelerator_width, cpu_width, place
 from .request import Request
 from .sums import Sums
 from .tally import kept_rows
@@ -25,23 +25,23 @@ _ASSUMED_MEMORY = 15 * 10**9
 
 
 def run_traced(
-    request: Request, walker: Walker, load: Load, batch_size: int | None
+    request: Request, walker: Walker, needs: ReplicateNeeds, batch_size: int | None
 ) -> tuple[Frames, Sums | None, Fault | None]:
     """The rows, the averages if moments are kept, and the first fault."""
     replicates, local = request.replicates, jax.local_devices()[0]
     if batch_size is None:
         memory = _ASSUMED_MEMORY if local.platform == "cpu" else device_memory(local)
-        each = load.working_bytes + load.frame_bytes
+        each = needs.working_bytes + needs.frame_bytes
         widths = (
-            cpu_width(load, -(-replicates // cores())),
-            accelerator_width(replicates, load.cells, each, memory),
+            cpu_width(needs, -(-replicates // cores())),
+            accelerator_width(replicates, needs.cells, each, memory),
         )
     else:
-        widths = (place(load, replicates, batch_size, Devices((local,))).width,) * 2
+        widths = (place(needs, replicates, batch_size, Devices((local,))).width,) * 2
     sums = Sums.zeros(request.frame) if request.moments else None
-    given = request.earlier and request.earlier.counts
+    given = request.previous and request.previous.counts
     arguments = walker, given, request.schedule.stops, jax.eval_shape(lambda: sums)
-    return _run(*arguments, replicates, request.reading, widths, assumed_platform())
+    return _run(*arguments, replicates, request.outputs, widths, assumed_platform())
 
 
 @eqx.filter_jit
@@ -51,7 +51,7 @@ def _run(
     stops: Array,
     sums: Any,
     replicates: int,
-    reading: Reading,
+    outputs: Outputs,
     widths: tuple[int, ...],
     platform: str | None,
 ) -> tuple[Frames, Sums | None, Fault | None]:
@@ -60,7 +60,7 @@ def _run(
             rows = first + jnp.arange(width, dtype=jnp.uint32)
             own = jax.tree.map(lambda counts: counts.at[rows].get(mode="clip"), given)
             state = begin_together(walker, first, own, width)
-            state, frames = travel_together(walker, first, state, jnp.int32(0), stops, reading)
+            state, frames = travel_together(walker, first, state, jnp.int32(0), stops, outputs)
             fault = state.fault and state.fault.earliest(rows < replicates)
             after = sums and sums.plus(frames, rows < replicates, jnp.arange(len(stops)))
             return after, (kept_rows(frames, sums is not None), fault)

@@ -21,7 +21,7 @@ from .batches import Runner
 from .checkpoint import Checkpoint, stored_settings
 from .devices import Devices
 from .execution import run_ensemble
-from .placement import Load, place
+from .placement import ReplicateNeeds, place
 from .report import report
 from .request import Options, Request
 from .settings import run_settings
@@ -100,14 +100,14 @@ def walk(  # pyright: ignore[reportInconsistentOverload]
         tree_bytes(frame),
         tree_bytes(kept_rows(frame, request.moments)),
     )
-    load = Load(plan, walker.cells.count, request.model.steps, *sizes)
+    needs = ReplicateNeeds(plan, walker.cells.count, request.model.steps, *sizes)
 
     if traced:
-        rows, averages, fault = run_traced(request, walker, load, batch_size)
+        rows, averages, fault = run_traced(request, walker, needs, batch_size)
     else:
-        placement = place(load, request.replicates, batch_size, Devices.checked(devices))
+        placement = place(needs, request.replicates, batch_size, Devices.checked(devices))
         runner = Runner(
-            walker, stops, request.reading, placement, request.earlier and request.earlier.counts
+            walker, stops, request.outputs, placement, request.previous and request.previous.counts
         )
         tally, store = Tally(request.replicates, frame, request.moments, placement.devices), None
         if checkpoint is not None:

@@ -12,10 +12,10 @@ from .faults import BAD_RATE, TOO_LONG, Fault
 from .system import System
 
 # A step may take every particle, and rounding must not call that more.
-WHOLE = 1 + 1e-5
+LARGEST_CHANCE = 1 + 1e-5
 
 
-class Recipe(NamedTuple):
+class Stoichiometry(NamedTuple):
     """A reaction in numbers, each by species."""
 
     takes: tuple[int, ...]
@@ -34,7 +34,7 @@ class Recipe(NamedTuple):
 
 class Kinetics(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
-    recipes: tuple[Recipe, ...] = eqx.field(static=True)
+    stoichiometries: tuple[Stoichiometry, ...] = eqx.field(static=True)
     rates: tuple[Any, ...]  # numbers, arrays by cell, or the users' functions
     # Where all of a reaction's species are inside their masks; None for everywhere.
     allowed: tuple[Bool[Array, " cells"] | None, ...]
@@ -43,21 +43,25 @@ class Kinetics(eqx.Module):
 
     @classmethod
     def of(cls, system: System, time_step: Array) -> "Kinetics":
-        cells, recipes, rates, allowed = system.chains[0].transitions.cells, [], [], []
+        cells, stoichiometries, rates, allowed = system.chains[0].transitions.cells, [], [], []
         for reaction in system.reactions:
             takes, leaves = (
                 [side.get(name, 0) for name in system.names]
                 for side in (reaction.reactants, reaction.products)
             )
-            recipes.append(
-                Recipe(tuple(takes), tuple(b - a for a, b in zip(takes, leaves, strict=True)))
+            stoichiometries.append(
+                Stoichiometry(
+                    tuple(takes), tuple(b - a for a, b in zip(takes, leaves, strict=True))
+                )
             )
             rate = reaction.rate
             rates.append(rate if callable(rate) or rate.ndim == 0 else cells.average(rate))
             masks = [system.species[n].problem.mask for n in reaction.reactants | reaction.products]
             masks = [mask for mask in masks if mask is not None]
             allowed.append(cells.pick(jnp.stack(masks).all(axis=0)) if masks else None)
-        return cls(system.names, tuple(recipes), tuple(rates), tuple(allowed), cells, time_step)
+        return cls(
+            system.names, tuple(stoichiometries), tuple(rates), tuple(allowed), cells, time_step
+        )
 
     def rates_at(self, densities: Sequence[Array], step: Array) -> list[Array]:
         at_sites = dict(zip(self.names, map(self.cells.to_sites, densities), strict=True))
@@ -74,9 +78,9 @@ class Kinetics(eqx.Module):
     def turnover(self, events: Sequence[Array], species: int) -> list[dict[int, Array]]:
         """What each reaction takes of a species; and what each adds to it by its own presence."""
         own = [
-            (r, recipe.change[species])
-            for r, recipe in enumerate(self.recipes)
-            if recipe.takes[species]
+            (r, stoichiometry.change[species])
+            for r, stoichiometry in enumerate(self.stoichiometries)
+            if stoichiometry.takes[species]
         ]
         sides = [{r: events[r] * abs(by) for r, by in own if by * sign > 0} for sign in (-1, 1)]
         return [side for side in sides if side]

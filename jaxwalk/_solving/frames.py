@@ -1,4 +1,4 @@
-"""Reading a density at the saved times."""
+"""Outputs a density at the saved times."""
 
 import math
 from collections.abc import Callable
@@ -21,7 +21,9 @@ def stays_non_negative(transitions: Transitions, start: Array) -> Array:
     return known if transitions.births is None else known & (transitions.births >= 0).all()
 
 
-def tidied(transitions: Transitions, values: Array, step: Array, non_negative: Array) -> Array:
+def without_rounding_errors(
+    transitions: Transitions, values: Array, step: Array, non_negative: Array
+) -> Array:
     """Without the rounding errors that show: below zero, and on a wall that sets the value."""
     fixed = lax.stop_gradient(values)
     values = values - jnp.where(non_negative, jnp.minimum(fixed, 0), 0)

@@ -134,17 +134,17 @@ class Reactor(eqx.Module):
         """Each reaction's in one step, as a density; and the functions' rates where bad."""
         kinetics, events, bad_rates = self.kinetics, [], {}
         for index, rate in enumerate(kinetics.rates_at(densities, step)):
-            recipe = kinetics.recipes[index]
+            stoichiometry = kinetics.stoichiometries[index]
             if callable(kinetics.rates[index]):
                 # Where a reactant is missing, a rate such as S / (S + I) may be undefined.
-                for species, _ in recipe.particles:
+                for species, _ in stoichiometry.particles:
                     rate = jnp.where((densities[species] > 0) | (abs(rate) < jnp.inf), rate, 0)
             amount = rate
-            for species, _ in recipe.particles:
+            for species, _ in stoichiometry.particles:
                 amount = amount * densities[species]
             events.append(jnp.broadcast_to(amount * kinetics.time_step, densities[0].shape))
             if callable(kinetics.rates[index]):
-                changed = [u for u, by in zip(densities, recipe.change, strict=True) if by]
+                changed = [u for u, by in zip(densities, stoichiometry.change, strict=True) if by]
                 fine = events[-1] >= -_ROUNDING * functools.reduce(jnp.minimum, changed)
                 bad_rates[index] = jnp.where(
                     rate < jnp.inf, jnp.where(fine, 0, jnp.minimum(rate, 0)), jnp.nan
@@ -154,7 +154,9 @@ class Reactor(eqx.Module):
     def _changes(self, events: Sequence[Array]) -> list[Array]:
         changes = []
         for species, held in enumerate(self.held):
-            amounts = (recipe.change[species] for recipe in self.kinetics.recipes)
+            amounts = (
+                stoichiometry.change[species] for stoichiometry in self.kinetics.stoichiometries
+            )
             change = sum(by * event for by, event in zip(amounts, events, strict=True) if by)
             changes.append(change if held is None else jnp.where(held, 0, change))
         return changes

@@ -21,7 +21,7 @@ from .._support.compile import WORTH_SPLITTING, compiled
 from .._support.memory import require_memory, tree_bytes
 from .choice import METHODS, density_method
 from .derivatives import advance
-from .frames import scan_frames, stays_non_negative, surviving, tidied
+from .frames import scan_frames, stays_non_negative, surviving, without_rounding_errors
 from .leaping import Leaping
 from .method import AbstractMethod, Density
 from .systems import solve_system
@@ -99,7 +99,7 @@ def _run(
     def to_next_frame(state: Density, span: tuple[Array, Array]) -> tuple[Density, Any]:
         before, stop = span
         state = advance(method, stencil, state, stop - before)
-        values = tidied(transitions, state.values, stop, non_negative)
+        values = without_rounding_errors(transitions, state.values, stop, non_negative)
         density = cells.to_sites(values)
         survival = surviving(transitions, start, values, stop)
         return state, (density if observe is None else observe(density), survival)

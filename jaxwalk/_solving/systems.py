@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .._chain.steps import accurate_steps, tolerated_chance
 from .._geometry.tensor import as_device_array
 from .._interactions.faults import NONE, TOO_LONG, Fault, raise_fault
-from .._interactions.kinetics import WHOLE, Kinetics
+from .._interactions.kinetics import LARGEST_CHANCE, Kinetics
 from .._interactions.system import System, gives_nan, timeless, with_steps
 from .._results.observe import Observe
 from .._results.schedule import schedule_for
@@ -22,7 +22,7 @@ from .._support.checks import INT32_MAX
 from .._support.compile import WORTH_SPLITTING, compiled
 from .._support.threads import outside_jit
 from .._support.tracing import is_traced, on_host, under_jit
-from .frames import scan_frames, stays_non_negative, tidied
+from .frames import scan_frames, stays_non_negative, without_rounding_errors
 from .reacting import Mixture, Reactor, react_on
 
 T = TypeVar("T")
@@ -48,7 +48,7 @@ def solve_system(
     )
     if not system.steps_given and to_the_end and _at_hand((system, starts)):
         system, answer = _refined(system, attempt)
-        limit = WHOLE
+        limit = LARGEST_CHANCE
     else:
         system, limit = settled(system, starts)
     schedule = schedule_for(system.problem, times)
@@ -72,10 +72,10 @@ def solve_system(
 def settled(system: System, starts: Sequence[Any]) -> tuple[System, float]:
     """The system on the steps that these starts need, and the change that a step may then make."""
     if system.steps_given:
-        return system, WHOLE
+        return system, LARGEST_CHANCE
     constant = [r for r in system.reactions if not callable(r.rate) and on_host(r.rate) is not None]
     if sum(sum(r.reactants.values()) < 2 for r in constant) == len(system.reactions):
-        return system, WHOLE
+        return system, LARGEST_CHANCE
     leaves, tree = jax.tree.flatten((system, [as_device_array(start) for start in starts]))
     leaves = [on_host(leaf) if is_traced(leaf) else leaf for leaf in leaves]
     if any(leaf is None for leaf in leaves):
@@ -87,7 +87,7 @@ def settled(system: System, starts: Sequence[Any]) -> tuple[System, float]:
 
     steps = outside_jit(_refined, known, attempt)[0].steps
     with jax.ensure_compile_time_eval():
-        return with_steps(system, steps), WHOLE
+        return with_steps(system, steps), LARGEST_CHANCE
 
 
 def _at_hand(tree: Any) -> bool:
@@ -142,7 +142,7 @@ def _run(
         mixture = react_on(most, reactor, mixture, *span)
         densities, survival = {}, []
         for name, each, (values, _), lost in zip(system.names, species, *mixture[:2], strict=True):
-            values = tidied(each, values, span[1], non_negative)
+            values = without_rounding_errors(each, values, span[1], non_negative)
             values = values + jnp.where(mixture.fault.kind == NONE, 0, jnp.nan)
             left, gone = (jnp.sum((0 if u is None else u) * cells.volumes) for u in (values, lost))
             survival.append(1 - gone / jnp.where(gone == 0, 1, left + gone))

@@ -16,7 +16,7 @@ from .._chain.chain import Chain, checked_chain
 from .._chain.stencil import Stencil, density_stencil
 from .._ensembles.batches import begin_together, travel_together
 from .._ensembles.devices import Devices
-from .._ensembles.placement import Load, place
+from .._ensembles.placement import ReplicateNeeds, place
 from .._geometry.tensor import as_device_array
 from .._interactions.faults import raise_fault
 from .._model.start import start_for
@@ -30,7 +30,7 @@ from .._walking.costs import stepping_cost
 from .._walking.mover import State
 from .._walking.rounding import release
 from .._walking.stride import Plan
-from .._walking.walker import Reading, Walker
+from .._walking.walker import Outputs, Walker
 
 # Densities held at once: all replicates cross one window of steps before any starts the next.
 _WINDOW_VALUES, _LONGEST_WINDOW = 2**20, 128
@@ -78,7 +78,7 @@ def compare(
     walker = Walker.prepare(chain, released, checked_key(key))
     window = int(np.clip(_WINDOW_VALUES // sites, 1, _LONGEST_WINDOW))
     plan, sizes = Plan(stepping_cost((chain,))), (walker.mover.working_bytes, 4 * window * sites, 0)
-    load = Load(plan, cells.count, chain.steps, *sizes)
+    load = ReplicateNeeds(plan, cells.count, chain.steps, *sizes)
     placement = place(load, replicates, None, Devices(tuple(jax.local_devices()[:1])))
     solve_window = compiled(_solve_window, split_loops=placement.split_loops)
     walk_window = compiled(_walk_window, split_loops=placement.split_loops)
@@ -137,7 +137,7 @@ def _walk_window(
     expected: Array,
 ) -> tuple[State, Array]:
     """The state after the window, and the batch's summed error at each step and site."""
-    state, frames = travel_together(walker, first, state, begin, stops, Reading(True, None))
+    state, frames = travel_together(walker, first, state, begin, stops, Outputs(True, None))
     errors = frames.counts[0] * (walker.density_of_one / walker.density_of_one.min()) - expected
     return state, jnp.tensordot(wanted.astype(errors.dtype), errors, 1, precision="highest")
 

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._interactions.faults import OVERFLOW, TOO_LONG, Fault
-from .._interactions.kinetics import WHOLE, Kinetics, Recipe
+from .._interactions.kinetics import LARGEST_CHANCE, Kinetics, Stoichiometry
 from .._sampling import Chance, Variate, binomial, poisson, variates
 from .._sampling.threefry import Key
 from .._support.platforms import only_if, unfused
@@ -30,12 +30,16 @@ class Reactions(eqx.Module):
 
     @property
     def working_bytes(self) -> int:
-        return 4 * self.density_of_one.nbytes * (len(self.kinetics.recipes) + len(self.held))
+        return (
+            4 * self.density_of_one.nbytes * (len(self.kinetics.stoichiometries) + len(self.held))
+        )
 
     def apply(self, key: Key, state: State, step: Array) -> State:
         assert state.fault is not None
-        counts, recipes = state.counts, self.kinetics.recipes
-        events = self._events(variates(key, len(recipes), len(counts[0]), step), counts, step)
+        counts, stoichiometries = state.counts, self.kinetics.stoichiometries
+        events = self._events(
+            variates(key, len(stoichiometries), len(counts[0]), step), counts, step
+        )
 
         def looks_wrong() -> Array:
             return ~(unfused(lambda: self._alarms(counts, events, step), step).sum() < _ALARMING)
@@ -55,11 +59,11 @@ class Reactions(eqx.Module):
         def draw(index: int) -> Array:
             # Made in the draw's own kernel; what is not used of the other laws is dropped.
             law = self._laws(counts, self._expected(counts, step)[0])[index]
-            return _draw(self.kinetics.recipes[index], law, drawn[index], unspent)
+            return _draw(self.kinetics.stoichiometries[index], law, drawn[index], unspent)
 
-        for index, recipe in enumerate(self.kinetics.recipes):
+        for index, stoichiometry in enumerate(self.kinetics.stoichiometries):
             events.append(unfused(functools.partial(draw, index), step))
-            for species, by in recipe.uses.items():
+            for species, by in stoichiometry.uses.items():
                 unspent[species] -= by * events[-1]
         return events
 
@@ -67,20 +71,22 @@ class Reactions(eqx.Module):
         """For each reaction, the chance of each trial; or if it uses nothing up, its mean."""
         amounts = self._amounts(counts)
         unspent, laws = list(amounts), []
-        for recipe, mean in zip(self.kinetics.recipes, expected, strict=True):
-            if not recipe.uses:
+        for stoichiometry, mean in zip(self.kinetics.stoichiometries, expected, strict=True):
+            if not stoichiometry.uses:
                 laws.append(mean)
                 continue
-            # Earlier reactions leave fewer trials, and each must be that much more likely.
+            # PreviousWalk reactions leave fewer trials, and each must be that much more likely.
             now, before = (
-                functools.reduce(jnp.minimum, (each[s] / by for s, by in recipe.uses.items()))
+                functools.reduce(
+                    jnp.minimum, (each[s] / by for s, by in stoichiometry.uses.items())
+                )
                 for each in (unspent, amounts)
             )
-            room = _trials(recipe, counts).astype(mean.dtype)
-            if any(unspent[s] is not amounts[s] for s in recipe.uses):
+            room = _trials(stoichiometry, counts).astype(mean.dtype)
+            if any(unspent[s] is not amounts[s] for s in stoichiometry.uses):
                 room *= now / jnp.where(before > 0, before, 1)
             laws.append(mean / jnp.where(room > 0, room, jnp.inf))
-            for species, by in recipe.uses.items():
+            for species, by in stoichiometry.uses.items():
                 unspent[species] = unspent[species] - by * mean
         return laws
 
@@ -102,12 +108,12 @@ class Reactions(eqx.Module):
     ) -> Fault:
         amounts = self._amounts(counts)
         expected, bad_rates = self._expected(counts, step)
-        fault = self.kinetics.inspect(fault, step, amounts, expected, bad_rates, WHOLE)
+        fault = self.kinetics.inspect(fault, step, amounts, expected, bad_rates, LARGEST_CHANCE)
         for index, chance in self._pair_chances(counts, expected).items():
             fault = fault.noting(chance.max() > 1.001, TOO_LONG, index, step, chance.max())
         for species, amount in enumerate(amounts):
             added = self._changes(species, self._amounts(events))
-            if gains := [r for r in added if self.kinetics.recipes[r].change[species] > 0]:
+            if gains := [r for r in added if self.kinetics.stoichiometries[r].change[species] > 0]:
                 total = functools.reduce(jnp.add, added.values(), amount).sum()
                 most = jnp.array(gains)[jnp.stack([added[r].sum() for r in gains]).argmax()]
                 fault = fault.noting(total > 0.9999 * MOST_PARTICLES, OVERFLOW, most, step)
@@ -115,13 +121,15 @@ class Reactions(eqx.Module):
 
     def _pair_chances(self, counts: Sequence[Array], expected: Sequence[Array]) -> dict[int, Array]:
         """Pairs can run out before the particles do."""
-        laws = zip(self.kinetics.recipes, self._laws(counts, expected), strict=True)
+        laws = zip(self.kinetics.stoichiometries, self._laws(counts, expected), strict=True)
         return {
-            r: law for r, (recipe, law) in enumerate(laws) if recipe.uses and max(recipe.takes) > 1
+            r: law
+            for r, (stoichiometry, law) in enumerate(laws)
+            if stoichiometry.uses and max(stoichiometry.takes) > 1
         }
 
     def _changes(self, species: int, events: Sequence[Array]) -> dict[int, Array]:
-        amounts = (recipe.change[species] for recipe in self.kinetics.recipes)
+        amounts = (stoichiometry.change[species] for stoichiometry in self.kinetics.stoichiometries)
         return {r: by * events[r] for r, by in enumerate(amounts) if by}
 
     def _amounts(self, counts: Sequence[Array]) -> list[Array]:
@@ -136,7 +144,7 @@ class Reactions(eqx.Module):
         for index, rate in enumerate(kinetics.rates_at([n * one for n in amounts], step)):
             ways = [
                 jnp.maximum(amounts[s] - before, 0)
-                for s, before in kinetics.recipes[index].particles
+                for s, before in kinetics.stoichiometries[index].particles
             ]
             if callable(kinetics.rates[index]):
                 # Where a reactant is missing, a rate such as S / (S + I) may be undefined.
@@ -149,17 +157,21 @@ class Reactions(eqx.Module):
         return expected, bad_rates
 
 
-def _draw(recipe: Recipe, law: Array, variate: Variate, counts: Sequence[Array]) -> Array:
-    if not recipe.uses:
+def _draw(
+    stoichiometry: Stoichiometry, law: Array, variate: Variate, counts: Sequence[Array]
+) -> Array:
+    if not stoichiometry.uses:
         return poisson(variate, jnp.minimum(law, MOST_PARTICLES))
-    return binomial(variate, _trials(recipe, counts), Chance.of_probability(jnp.minimum(law, 1)))
+    return binomial(
+        variate, _trials(stoichiometry, counts), Chance.of_probability(jnp.minimum(law, 1))
+    )
 
 
-def _trials(recipe: Recipe, counts: Sequence[Array]) -> Array:
+def _trials(stoichiometry: Stoichiometry, counts: Sequence[Array]) -> Array:
     """How many times in a row the reaction could run: for 2 A -> A, one fewer than the count."""
     each = (
         lax.div(jnp.maximum(n - (takes + by), 0), jnp.int32(-by))
-        for n, takes, by in zip(counts, recipe.takes, recipe.change, strict=True)
+        for n, takes, by in zip(counts, stoichiometry.takes, stoichiometry.change, strict=True)
         if by < 0
     )
     return functools.reduce(jnp.minimum, each)

@@ -24,7 +24,7 @@ _SHORT_STRIDES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256, 512, 1
 _MOST_LEAPS, _MOST_DRAWS = 32, 2**26
 
 
-class Demand(NamedTuple):
+class Workload(NamedTuple):
     """What a walk is to do, as far as its cost goes."""
 
     stops: Any
@@ -60,7 +60,7 @@ class Plan:
         return self.building + self.step_cost * steps * replicates
 
 
-def plan_walk(model: Chain | System, demand: Demand, method: str, stride: int | None) -> Plan:
+def plan_walk(model: Chain | System, workload: Workload, method: str, stride: int | None) -> Plan:
     chains, reacts = chains_of(model), isinstance(model, System)
     stepping = Plan(stepping_cost(chains, len(model.reactions) if isinstance(model, System) else 0))
     if one_of(method, "method", METHODS) == "step":
@@ -68,7 +68,7 @@ def plan_walk(model: Chain | System, demand: Demand, method: str, stride: int | 
             raise ValueError("stride= is the length of a leap. Pass method='leap' with it.")
         return stepping
     insisted = method == "leap" or stride is not None
-    if reacts or is_traced((chains, demand)):
+    if reacts or is_traced((chains, workload)):
         if not insisted:
             return stepping
         raise ValueError(
@@ -79,29 +79,29 @@ def plan_walk(model: Chain | System, demand: Demand, method: str, stride: int | 
         )
     if np.isnan(np.asarray(chains[0].transitions.moving)[0, 0]):
         return stepping
-    planner, steps = _Planner(chains[0], demand), int(demand.stops[-1])
+    planner, steps = _Planner(chains[0], workload), int(workload.stops[-1])
     if stride is not None:
         return planner.checked(planner.at(whole_number(stride, "stride")))
     plans = [plan for plan in map(planner.at, planner.candidates()) if planner.affords(plan)]
     plans = [*plans, stepping] if method == "auto" else plans or [planner.checked(planner.at(1))]
-    return min(plans, key=lambda plan: plan.cost(steps, demand.replicates))
+    return min(plans, key=lambda plan: plan.cost(steps, workload.replicates))
 
 
 class _Planner:
-    def __init__(self, chain: Chain, demand: Demand) -> None:
-        transitions, self._demand = chain.transitions, demand
+    def __init__(self, chain: Chain, workload: Workload) -> None:
+        transitions, self._workload = chain.transitions, workload
         self._costs, self._ndim = LeapCosts(chain), chain.lattice.ndim
-        gaps = np.diff(demand.stops, prepend=0)
+        gaps = np.diff(workload.stops, prepend=0)
         self._gaps = gaps[gaps > 0] if gaps.any() else np.ones(1, int)
-        self._occupied = np.unique(np.asarray(transitions.cells.of_site)[demand.occupied > 0])
-        self._particles, self._born = float(demand.occupied.sum(dtype=float)), 0.0
+        self._occupied = np.unique(np.asarray(transitions.cells.of_site)[workload.occupied > 0])
+        self._particles, self._born = float(workload.occupied.sum(dtype=float)), 0.0
         if transitions.births is not None:
             self._born = float(
-                (np.asarray(transitions.births, float) / demand.density_of_one).sum()
+                (np.asarray(transitions.births, float) / workload.density_of_one).sum()
             )
-            built_up = accumulated(density_stencil(transitions), int(demand.stops[-1]))
+            built_up = accumulated(density_stencil(transitions), int(workload.stops[-1]))
             self._particles += 0.7 * float(
-                (np.asarray(built_up, float) / demand.density_of_one).sum()
+                (np.asarray(built_up, float) / workload.density_of_one).sum()
             )
 
     def candidates(self) -> list[int]:
@@ -122,7 +122,7 @@ class _Planner:
         leaps = (
             1
             if self._born
-            else int(np.clip(_MOST_DRAWS // max(self._demand.particles, 1), 1, _MOST_LEAPS))
+            else int(np.clip(_MOST_DRAWS // max(self._workload.particles, 1), 1, _MOST_LEAPS))
         )
         each = self._costs.listing(self._particles) + bool(self._born) * 6 * self._costs.host.count
         walking = sum(

@@ -41,7 +41,7 @@ class Frames(NamedTuple):
     absorbed: Any  # wide; None where no particle is ever added, so that `alive` tells it
 
 
-class Reading(eqx.Module):
+class Outputs(eqx.Module):
     """Which of `Frames` to fill."""
 
     counts: bool
@@ -90,23 +90,23 @@ class Walker(eqx.Module):
         return State(counts, tuple(entered), Fault.none() if self.gains else None)
 
     def travel(
-        self, replicate: Array, state: State, begin: Array, stops: Array, reading: Reading
+        self, replicate: Array, state: State, begin: Array, stops: Array, outputs: Outputs
     ) -> tuple[State, Frames]:
         """Walk on from step `begin`, reading a frame at each of the rising `stops`."""
 
         def to_next_stop(carry: tuple[State, Array], stop: Array) -> tuple[Any, Frames]:
             state = self.mover.advance(self.key, replicate, *carry, stop)
-            return (state, stop), self.read(replicate, stop, state, reading)
+            return (state, stop), self.read(replicate, stop, state, outputs)
 
         (state, _), frames = lax.scan(to_next_stop, (state, begin), stops)
         return state, frames
 
-    def read(self, replicate: Array, step: Array, state: State, reading: Reading) -> Frames:
+    def read(self, replicate: Array, step: Array, state: State, outputs: Outputs) -> Frames:
         at_sites = tuple(
             self._at_sites(derive_key(species_key(self.key, species), replicate, step), counts)
             for species, counts in enumerate(state.counts)
         )
-        observed = None if reading.observe is None else reading.observe(self.densities(at_sites))
+        observed = None if outputs.observe is None else outputs.observe(self.densities(at_sites))
         alive = tuple(counts.sum(dtype=jnp.int32) for counts in state.counts)
         absorbed = tuple(
             jnp.zeros(wide.DIGITS, jnp.uint32)
@@ -115,7 +115,7 @@ class Walker(eqx.Module):
             for entered, left in zip(state.entered, alive, strict=True)
         )
         return Frames(
-            at_sites if reading.counts else None, observed, alive, absorbed if self.gains else None
+            at_sites if outputs.counts else None, observed, alive, absorbed if self.gains else None
         )
 
     def densities(self, at_sites: tuple[Any, ...]) -> Any:

@@ -77,7 +77,7 @@ def mock_gpu(gigabytes):
 
 
 def test_a_batch_fits_the_device_and_the_host(monkeypatch):
-    load = placement.Load(Plan(1e5), 9000, 2000, 10**6, 10**6, 10**6)
+    load = placement.ReplicateNeeds(Plan(1e5), 9000, 2000, 10**6, 10**6, 10**6)
     assert placement.place(load, 10**5, None, mock_gpu(1)).width * 2e6 <= 0.25e9
     monkeypatch.setattr(placement, "host_memory", lambda: 10**9)
     assert placement.place(load, 10**5, None, mock_gpu(80)).width * 1e6 <= 0.125e9
@@ -88,7 +88,9 @@ def test_an_accelerator_returns_to_python_about_every_second(replicates):
     """At 5 microseconds a launch, ten launches a step, and a T4's bandwidth."""
     chain = figure_chain() if replicates > 1 else small_chain()
     cells = chain.lattice.num_sites
-    load = placement.Load(Plan(stepping_cost((chain,))), cells, 10**7, 100 * cells, cells, cells)
+    load = placement.ReplicateNeeds(
+        Plan(stepping_cost((chain,))), cells, 10**7, 100 * cells, cells, cells
+    )
     placed = placement.place(load, replicates, None, mock_gpu(40))
     assert 0.05 < placed.leg * (5e-5 + placed.width * cells * 70 / 320e9) < 1
 
