@@ -8,6 +8,7 @@ from helpers import KEY, KINDS, figure_chain, small_chain
 from paper.table import ANGLES, case, read_table
 
 import jaxwalk as jw
+from jaxwalk._model.model import Model
 from jaxwalk._walking.rounding import release
 
 pytestmark = pytest.mark.optimised
@@ -82,7 +83,10 @@ def test_the_tables_steps_and_particle_totals():
     for row in SIMPLE:
         chain, start, particles = case(row)
         assert chain.steps == row["steps"]
-        assert release(chain, [start], particles, None, "nearest").particles[0] == row["particles"]
+        assert (
+            release(Model.of(chain), [start], particles, None, "nearest").particles[0]
+            == row["particles"]
+        )
 
 
 @pytest.mark.slow

@@ -185,7 +185,7 @@ def _chain(
         slack = 1 - SLACK * assembly.scheme.rounding
         fastest = fastest_rate(rates)
         least = (fastest if is_traced(fastest) else np.asarray(fastest)) * slack
-        steps = problem.steps or chain_steps(problem, least).count
+        steps = problem.steps or chain_steps(problem, least).number
         diffuses_only = domain.is_plain_box and problem.drift is None and problem.decay is None
         if not problem.monotone and problem.scheme == "finite-volume" and diffuses_only:
             scaled = jax.lax.stop_gradient(tensor * assembly.scheme.scale)

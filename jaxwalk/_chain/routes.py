@@ -7,7 +7,6 @@ zero, so what arrives at a cell can be gathered and nothing is ever scattered.
 
 import abc
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -34,7 +33,7 @@ class AbstractRoutes(eqx.Module):
         """The sum over all moves into each cell."""
 
     @abc.abstractmethod
-    def destinations(self, padded: Array, first: Any, cells: int) -> Sequence[Array]:
+    def destinations(self, padded: Array, first: Array | int, cells: int) -> Sequence[Array]:
         """For each slot, the value at the far end of its move. Cell 0 is `padded[first]`."""
 
     @abc.abstractmethod
@@ -62,7 +61,7 @@ class Shifts(AbstractRoutes):
         first, *others = self._opposite_rows(leaving)
         return sum(others, first)
 
-    def destinations(self, padded: Array, first: Any, cells: int) -> Sequence[Array]:
+    def destinations(self, padded: Array, first: Array | int, cells: int) -> Sequence[Array]:
         return [window(padded, first + offset, cells) for offset in self.offsets]
 
     def far_cells(self, cells: int) -> np.ndarray:
@@ -93,7 +92,7 @@ class Table(AbstractRoutes):
         first, *others = (_take(flat, row) for row in self.back)
         return sum(others, first)
 
-    def destinations(self, padded: Array, first: Any, cells: int) -> Sequence[Array]:
+    def destinations(self, padded: Array, first: Array | int, cells: int) -> Sequence[Array]:
         if len(self.targets) > MOST_SEPARATE_SLOTS:
             return [_take(padded, first + self.targets)]
         return [_take(padded, first + row) for row in self.targets]
@@ -105,7 +104,7 @@ class Table(AbstractRoutes):
         return [values] if len(values) > MOST_SEPARATE_SLOTS else list(values)
 
 
-def window(values: Array, first: Any, length: int) -> Array:
+def window(values: Array, first: Array | int, length: int) -> Array:
     return lax.dynamic_slice(values, (first,), (length,), allow_negative_indices=False)
 
 

@@ -1,7 +1,6 @@
 """One deterministic step, and its transpose."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,6 +31,8 @@ class Stencil(eqx.Module):
 
     def transposed(self, volumes: Array | None = None) -> "Stencil":
         """Of the linear part; with `volumes`, the adjoint in the inner product that they weight."""
+        if not self.pulls:
+            return self.with_source(None)
         pulls = jnp.vstack(self.pulls)
         if volumes is None:
             back = self.routes.opposite(pulls)
@@ -43,10 +44,10 @@ class Stencil(eqx.Module):
     def pad(self, values: Array) -> Array:
         return jnp.pad(values, self.routes.halo)
 
-    def read(self, buffer: Array, at: Any = 0) -> Array:
+    def read(self, buffer: Array, at: Array | int = 0) -> Array:
         return window(buffer, at + self.routes.halo, self.cells)
 
-    def write(self, values: Array, buffer: Array, at: Any = 0) -> Array:
+    def write(self, values: Array, buffer: Array, at: Array | int = 0) -> Array:
         first = (at + self.routes.halo,)
         buffer = lax.dynamic_update_slice(buffer, values, first, allow_negative_indices=False)
         # Or else XLA hands later readers `values` itself, in a further array that it must copy.
@@ -60,26 +61,21 @@ class Stencil(eqx.Module):
     def coefficients(self) -> list[Array]:
         return [*self.pulls, *(part for part in (self.gain, self.source) if part is not None)]
 
-    def with_coefficients(self, coefficients: list[Array]) -> "Stencil":
-        pulls, others = coefficients[: len(self.pulls)], iter(coefficients[len(self.pulls) :])
-        gain, source = (part if part is None else next(others) for part in (self.gain, self.source))
-        return Stencil(pulls, gain, source, self.routes, self.cells)
-
-    def factors(self, buffer: Array, at: Any = 0) -> list[Any]:
+    def factors(self, buffer: Array, at: Array | int = 0) -> list[Array | int]:
         """What each of the coefficients multiplies."""
         here = self.read(buffer, at)
         far_ends = self.routes.destinations(buffer, at + self.routes.halo, self.cells)
         own = [] if self.gain is None else [here]
         return [*(there - here for there in far_ends), *own, *[1] * (self.source is not None)]
 
-    def change(self, buffer: Array, at: Any = 0) -> Array:
+    def change(self, buffer: Array, at: Array | int = 0) -> Array:
         terms = map(jnp.multiply, self.coefficients, self.factors(buffer, at))
         first, *others = [t.sum(axis=0) if t.ndim > 1 else t for t in terms] or [
             jnp.zeros(self.cells)
         ]
         return sum(others, first)
 
-    def step(self, buffer: Array, active: Any = True, at: Any = 0) -> Array:
+    def step(self, buffer: Array, active: Array | bool = True, at: Array | int = 0) -> Array:
         """The next values, not padded; the same values unless `active`."""
         return self.read(buffer, at) + jnp.where(active, self.change(buffer, at), 0)
 

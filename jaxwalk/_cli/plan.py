@@ -8,7 +8,7 @@ import numpy as np
 from .._chain.chain import Chain, walkable
 from .._ensembles.request import Options, Request
 from .._geometry.lattice import grid_of
-from .._interactions.system import chains_of
+from .._model.model import Model
 from .._results.schedule import schedule_for
 from .._scenario import Scenario, load_scenario
 from .._studies.noise import predict_noise
@@ -24,24 +24,24 @@ _UPWIND_PECLET = 2
 
 def plan(scenario: Path) -> None:
     loaded = load_scenario(scenario)
-    model, walk, request = loaded.model, loaded.walk, None
+    model, walk, request = Model.of(loaded.model), loaded.walk, None
     if walk:
         options = Options(**{name: walk[name] for name in Options._fields if name in walk})
         request = Request.checked(model, loaded.start, options)
-    report = loaded.notes | describe(model, request and request.model.problem)
-    report |= _peclet(chains_of(model)) | {"admissible": _admissibility(chains_of(model))}
+    report = loaded.notes | describe(loaded.model, request and request.model.problem)
+    report |= _peclet(model.chains) | {"admissible": _admissibility(model.chains)}
     print_report(report | {"memory": _memory(loaded, request)})
     if request is None:
         return
     particles = " + ".join(f"{count:,}" for count in request.release.particles)
     print_report({"particles": f"{particles} a walk, times {request.replicates:,}"})
     print_report(_method(request, walk.get("method", "step"), walk.get("stride")))
-    if isinstance(model, Chain):
+    if model.is_chain:
         if (work := model.steps * model.lattice.num_sites) > _SLOW_SITE_STEPS:
             print_report({"note": f"{work:.1e} site-steps: predicting the noise takes a while"})
         names = ("particles", "particle_mass", "replicates", "rounding")
         shared = {name: walk[name] for name in names if name in walk}
-        noise = predict_noise(model, loaded.start, probes=_PROBES, **shared)
+        noise = predict_noise(loaded.model, loaded.start, probes=_PROBES, **shared)
         rounding = f"{noise.bias_mse:.1e} of it from rounding"
         print_report({"noise": f"expected MSE {noise.mse:.3e} ({rounding})"})
 
@@ -94,11 +94,11 @@ def _admissibility(chains: tuple[Chain, ...]) -> str:
 
 
 def _memory(scenario: Scenario, request: Request | None) -> str:
-    model = scenario.model
+    model = Model.of(scenario.model)
     times = len(schedule_for(model.problem, scenario.solve["times"], quiet=True).stops)
-    results = times * tree_bytes([model.lattice.volumes] * len(chains_of(model)))
+    results = times * tree_bytes([model.lattice.volumes] * len(model.chains))
     results += request.result_bytes if request else 0
-    held = sum(leaf.nbytes for leaf in jax.tree.leaves(chains_of(model)))
+    held = sum(leaf.nbytes for leaf in jax.tree.leaves(model.chains))
     verdict = "" if results < available_memory() else ': too much; use keep = "moments" or observe'
     return (
         f"{format_bytes(held)} for the chain and {format_bytes(results)} for the results, "

@@ -1,16 +1,21 @@
 """`jaxwalk run`: a scenario's data, figures and summary."""
 
+import functools
 import shutil
 import time
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from .. import solve, walk
 from .._ensembles.checkpoint import SettingsChangedError, stored_settings
-from .._interactions.system import System, with_steps
+from .._interactions.system import System
+from .._model.model import Model
+from .._results.ensemble import Ensemble
+from .._results.solution import Solution
+from .._results.species import SystemResult
 from .._scenario import Scenario, load_scenario
 from .figures import has_mean
 from .folder import WRITING, by_species, existing_outputs, stored_summary, write_outputs
@@ -39,7 +44,7 @@ def run(scenario: Path, output: Path, extend: bool, overwrite: bool, distributed
     if not writes:
         return
     if ensemble is not None and isinstance(model, System):
-        model = with_steps(model, ensemble.problem.steps)
+        model = Model.of(model).with_steps(ensemble.problem.steps)
     solution = solve(model, loaded.start, **loaded.solve)
     summary = _summary(loaded, solution, ensemble) | {
         "seconds": round(time.perf_counter() - began, 2)
@@ -78,22 +83,27 @@ def _check_extension(scenario: Scenario, output: Path) -> None:
         )
 
 
-def _walk(scenario: Scenario, folder: Path, overwrite: bool) -> Any:
-    options = scenario.walk | {"checkpoint": folder if scenario.checkpoint else None}
+def _walk(scenario: Scenario, folder: Path, overwrite: bool) -> Ensemble | SystemResult:
+    store = folder if scenario.checkpoint else None
+    walked = functools.partial(
+        walk, scenario.model, scenario.start, checkpoint=store, **scenario.walk
+    )
     try:
-        return walk(scenario.model, scenario.start, **options)
+        return walked()
     except SettingsChangedError:
         if not overwrite or jax.process_count() > 1:
             raise
     shutil.rmtree(folder)
-    return walk(scenario.model, scenario.start, **options)
+    return walked()
 
 
-def _summary(scenario: Scenario, solution: Any, ensemble: Any) -> dict[str, Any]:
-    def rounded(values: Any) -> list[float]:
+def _summary(
+    scenario: Scenario, solution: Solution | SystemResult, ensemble: Ensemble | SystemResult | None
+) -> dict[str, object]:
+    def rounded(values: Array) -> list[float]:
         return [float(f"{value:.6g}") for value in np.ravel(values)]
 
-    summary: dict[str, Any] = scenario.notes | describe(scenario.model, solution.problem)
+    summary: dict[str, object] = {**scenario.notes, **describe(scenario.model, solution.problem)}
     summary["times"], members = rounded(solution.times), by_species(solution, ensemble)
     for name, solved, walked in members:
         own = {"mass": rounded(solved.lattice.mass(solved.density))}

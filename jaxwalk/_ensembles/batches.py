@@ -1,13 +1,13 @@
 """A batch of replicates on the devices, and taking it one leg further."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._interactions.faults import NONE, Fault
 from .._support.compile import compiled
@@ -38,7 +38,7 @@ class Batch:
     def frames_read(self) -> int:
         return sum(kept for _, kept in self.pieces)
 
-    def fetched(self, select: Any = lambda frames: frames) -> Any:
+    def fetched(self, select: Callable = lambda frames: frames) -> PyTree:
         """On the host, what `select` takes of all its frames; None before the first."""
         parts = [
             jax.tree.map(lambda a, k=kept: fetch(a)[: self.size, :k], select(f))
@@ -82,7 +82,7 @@ class Runner:
                 self._shared_start = state
         return Batch(first, size, state)
 
-    def rows_on_devices(self, rows: Any) -> Any:
+    def rows_on_devices(self, rows: PyTree) -> PyTree:
         """Host arrays by replicate, padded to a whole batch."""
 
         def padded(array: np.ndarray) -> np.ndarray:
@@ -125,7 +125,9 @@ def travel_together(
     return jax.vmap(one)(rows)
 
 
-def begin_together(walker: Walker, first: Any, given: tuple | None, width: int) -> State:
+def begin_together(
+    walker: Walker, first: Array | np.uint32, given: tuple | None, width: int
+) -> State:
     return jax.vmap(walker.begin)(first + jnp.arange(width, dtype=jnp.uint32), given)
 
 

@@ -12,17 +12,17 @@ import time
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jaxtyping import PyTree
 
 from .._support import wide
 from .._support.atomic import PARTIAL_SUFFIX, replacing
 from .batches import Batch, Runner
 from .devices import fetch
-from .settings import differences
+from .settings import Settings, differences
 from .sums import SQUARE_DIGITS, Sums
 from .tally import Tally
 
@@ -35,7 +35,7 @@ class SettingsChangedError(ValueError):
     """The checkpoint cannot serve the run that was asked for."""
 
 
-def stored_settings(folder: str | os.PathLike) -> dict[str, Any] | None:
+def stored_settings(folder: str | os.PathLike) -> Settings | None:
     path = Path(folder) / "settings.json"
     if not path.exists():
         return None
@@ -47,7 +47,7 @@ def stored_settings(folder: str | os.PathLike) -> dict[str, Any] | None:
 
 
 class Checkpoint:
-    def __init__(self, folder: str | os.PathLike, settings: dict[str, Any], shared: bool) -> None:
+    def __init__(self, folder: str | os.PathLike, settings: Settings, shared: bool) -> None:
         """With `shared`, every process reads the folder and the first alone writes it."""
         self._folder, self._settings, self._shared = Path(folder), settings, shared
         self._writes = not shared or jax.process_index() == 0
@@ -101,7 +101,7 @@ class Checkpoint:
         took = time.monotonic() - began
         self._saved, self._due = done, began + max(_LEAST_SECONDS_APART, took / _MOST_TIME_SAVING)
 
-    def _write(self, name: str, *arrays: Any, **named: Any) -> None:
+    def _write(self, name: str, *arrays: PyTree, **named: PyTree) -> None:
         with replacing(self._folder / name) as path, path.open("wb") as file:
             np.savez(file, *arrays, **named)
 
@@ -119,7 +119,7 @@ class Checkpoint:
         self._folder.mkdir(parents=True, exist_ok=True)
         self._write_settings()
 
-    def _check(self, stored: dict[str, Any]) -> None:
+    def _check(self, stored: Settings) -> None:
         self._format, changed = stored["format"], differences(stored, self._settings)
         fix = "Put them back, or use another folder."
         if changed and "mean" in changed and stored.get("mean", "arithmetic") == "arithmetic":
@@ -197,7 +197,7 @@ def _reading(folder: str | os.PathLike) -> Iterator[None]:
         ) from error
 
 
-def _plain(array: Any) -> np.ndarray:
+def _plain(array: PyTree) -> np.ndarray:
     """NumPy's files do not know types such as bfloat16, so those are stored as their bits."""
     array = np.asarray(array)
     return array if array.dtype.kind in "biufc" else array.view(f"u{array.itemsize}")

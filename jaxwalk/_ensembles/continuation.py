@@ -1,32 +1,33 @@
 """Going on from the last counts of an earlier walk."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import PyTree
 
-from .._chain.chain import Chain
 from .._geometry.lattice import grid_of
-from .._interactions.system import System, chains_of
+from .._model.model import Model
 from .._results.ensemble import Ensemble
 from .._results.species import SystemResult
 from .._support.checks import float_dtype, one_of, require
 from .._support.tracing import array_module
+from .._support.types import Numbers
 from .._walking.rounding import Release
 
 
 class PreviousWalk(NamedTuple):
     """Tuples are by species, and their arrays by replicate."""
 
-    counts: tuple[Any, ...]
-    absorbed: tuple[Any, ...]
-    born: tuple[Any, ...]  # None where none ever were
-    legs: Any
+    counts: tuple[Numbers, ...]
+    absorbed: tuple[Numbers, ...]
+    born: tuple[Numbers | None, ...]  # None where none ever were
+    legs: int
     release: Release  # its shares are the mean counts
-    densities: list[Any]  # the largest in any replicate
+    densities: list[Numbers]  # the largest in any replicate
 
 
 def previous_walk(
-    model: Chain | System,
+    model: Model,
     result: Ensemble | SystemResult,
     replicates: int,
     amounts: tuple,
@@ -51,7 +52,7 @@ def previous_walk(
     xp = array_module(result)
     last = xp.argmax(xp.asarray(first.times))
 
-    def at_the_end(member: Ensemble | None, name: str) -> Any:
+    def at_the_end(member: Ensemble | None, name: str) -> PyTree:
         if member is None:
             return xp.zeros_like(at_the_end(first, "counts" if name == "counts" else "absorbed"))
         return None if getattr(member, name) is None else xp.asarray(getattr(member, name))[:, last]
@@ -59,7 +60,7 @@ def previous_walk(
     counts, absorbed, born = (
         [at_the_end(m, name) for m in members] for name in ("counts", "absorbed", "born")
     )
-    for species, chain in enumerate(chains_of(model)):
+    for species, chain in enumerate(model.chains):
         if (mask := chain.problem.mask) is not None:
             message = (
                 "The ensemble has particles outside this chain's mask. Use a mask that holds them."
@@ -78,14 +79,14 @@ def previous_walk(
     )
 
 
-def _members(model: Chain | System, result: Ensemble | SystemResult) -> list[Ensemble | None]:
-    if isinstance(model, System) != isinstance(result, SystemResult):
+def _members(model: Model, result: Ensemble | SystemResult) -> list[Ensemble | None]:
+    if model.is_chain == isinstance(result, SystemResult):
         raise ValueError(
             "A System goes on from a system's walk, and a Chain from an Ensemble, such as one "
             "species' `result[name]`."
         )
     members: list = [result]
-    if isinstance(model, System) and isinstance(result, SystemResult):
+    if isinstance(result, SystemResult):
         for name in result.names:
             one_of(name, "Each species of the earlier walk", model.names, cutoff=0)
         members = [result[name] if name in result.names else None for name in model.names]

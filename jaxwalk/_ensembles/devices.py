@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._support.memory import Device
 
@@ -45,7 +44,7 @@ class Devices:
     def span_hosts(self) -> bool:
         return len({device.process_index for device in self.devices}) > 1
 
-    def put(self, tree: Any, split: bool) -> Any:
+    def put(self, tree: PyTree, split: bool) -> PyTree:
         """Each array split along its first axis, or whole on every device."""
         if len(self) == 1:
             return jax.device_put(tree, self.local)
@@ -62,12 +61,12 @@ class Devices:
             _mesh(self.devices), PartitionSpec(_AXIS) if split else PartitionSpec()
         )
 
-    def on_each(self, function: Callable, whole: Any, split: Any) -> Any:
+    def on_each(self, function: Callable, whole: PyTree, split: PyTree) -> PyTree:
         """`function(index of the device, whole, its part of split)`, with the results joined."""
         if len(self) == 1:
             return function(jnp.uint32(0), whole, split)
 
-        def part(whole: Any, split: Any) -> Any:
+        def part(whole: PyTree, split: PyTree) -> PyTree:
             return function(lax.axis_index(_AXIS).astype(jnp.uint32), whole, split)
 
         specs = {

@@ -1,22 +1,23 @@
 """From what a run collected to the result that `walk` returns."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from .._geometry.lattice import grid_of
 from .._geometry.tensor import as_device_array
-from .._interactions.system import System, chains_of, gives_nan
+from .._interactions.system import gives_nan
 from .._results.ensemble import Ensemble
 from .._results.scaling import scaled
-from .._results.species import SystemResult
+from .._results.species import SystemResult, result_of
 from .._support import wide
 from .._support.checks import INT32_MAX, require
 from .._support.memory import device_memory
 from .._support.tracing import array_module, is_traced, python_number
+from .._support.types import Numbers, Scalar
 from .._walking.stride import Plan
 from .._walking.walker import Frames
 from .request import Request
@@ -31,7 +32,7 @@ def report(
     plan: Plan,
     rows: Frames,
     averages: Sums | None,
-    failed: Any,
+    failed: Scalar,
 ) -> Ensemble | SystemResult:
     """`failed` is whether a run with invalid="nan" went wrong: it then has NaN and -1."""
     model, schedule, released = request.model, request.schedule, request.release
@@ -43,7 +44,7 @@ def report(
         counts, observed = jax.tree.map(lambda a: _marked(a, failed), (rows.counts, rows.observed))
         rows = rows._replace(counts=counts, observed=observed)
     observed, members = jax.tree.map(_on_a_device, rows.observed), []
-    for species, chain in enumerate(chains_of(model)):
+    for species, chain in enumerate(model.chains):
         moments = absorbed = born = None
         if averages is None:
             removed = rows.absorbed and _whole(rows.absorbed[species], request)
@@ -70,7 +71,7 @@ def report(
                 particles=python_number(released.particles[species]),
                 particle_mass=as_device_array(mass),
                 counts=rows.counts and _on_a_device(rows.counts[species]),
-                observed=None if isinstance(model, System) else observed,
+                observed=None,
                 absorbed=absorbed,
                 survival=as_device_array(survival + 0 * mass),
                 moments=moments,
@@ -83,14 +84,12 @@ def report(
                 stride=plan.stride,
             )
         )
-    if isinstance(model, System):
-        return SystemResult.of(model, members, observed)
-    return members[0]
+    return result_of(model, members, observed)
 
 
 def _books(
-    request: Request, species: int, alive: Any, absorbed: Any, collect: Any
-) -> tuple[Any, Any, Any]:
+    request: Request, species: int, alive: Numbers, absorbed: Numbers | None, collect: Callable
+) -> tuple[Numbers, Numbers, Numbers | None]:
     """Those alive, absorbed and born since the first leg. `absorbed` is this leg's, or None."""
     particles, previous = request.release.particles[species], request.previous
     if not is_traced((alive, particles, previous)):
@@ -99,16 +98,16 @@ def _books(
     if absorbed is not None:
         absorbed = absorbed + (collect(previous.absorbed[species]) if previous else 0)
         return alive, absorbed, alive + absorbed - particles
-    if previous is None and chains_of(request.model)[species].transitions.absorbing is None:
+    if previous is None and request.model.chains[species].transitions.absorbing is None:
         return alive, 0 * alive, None
     born = None if born is None else collect(born) + 0 * alive
     return alive, particles - alive + (0 if born is None else born), born
 
 
-def _whole(digits: Any, request: Request) -> Any:
+def _whole(digits: Numbers, request: Request) -> Numbers:
     """A wide count, with its digits last, as one integer."""
     if not is_traced(digits):
-        return wide.to_int64(np.moveaxis(digits, -1, 0))
+        return wide.to_int64(np.moveaxis(np.asarray(digits), -1, 0))
     low = (digits[..., 0] | digits[..., 1] << 16).astype(jnp.int32)
     fits = (digits[..., 2:] == 0).all(axis=-1) & (digits[..., 1] < 2**14)
     if gives_nan(request.model):
@@ -120,21 +119,21 @@ def _whole(digits: Any, request: Request) -> Any:
     return require(low, fits, message)
 
 
-def _narrowed(totals: Any) -> Any:
+def _narrowed(totals: Numbers) -> PyTree:
     """A 32-bit JAX array, unless the totals have outgrown that."""
     if is_traced(totals) or abs(totals).max() > INT32_MAX:
         return totals
     return jax.device_put(totals.astype(np.int32))
 
 
-def _marked(values: Any, failed: Any) -> Any:
+def _marked(values: Numbers, failed: Scalar) -> Numbers:
     if not is_traced(failed) and not failed:
         return values
     mark = np.nan if jnp.issubdtype(values.dtype, jnp.inexact) else -1
     return array_module(values, failed).where(failed, mark, values).astype(values.dtype)
 
 
-def _in_order(rows: Any, order: Any) -> Any:
+def _in_order(rows: Numbers, order: Numbers | None) -> Numbers:
     """On the host it is done in place, since the rows may fill the memory."""
     if order is None or not isinstance(rows, np.ndarray):
         return rows if order is None else rows.take(order, axis=1)
@@ -144,7 +143,7 @@ def _in_order(rows: Any, order: Any) -> Any:
     return rows
 
 
-def _on_a_device(rows: Any) -> Any:
+def _on_a_device(rows: Numbers) -> PyTree:
     """Rows that would crowd an accelerator stay in the host's memory."""
     local = jax.local_devices()[0]
     if is_traced(rows) or local.platform == "cpu" or 8 * rows.nbytes < device_memory(local):

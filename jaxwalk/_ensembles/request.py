@@ -1,27 +1,27 @@
 """From the arguments of `walk` to a run that is ready to go."""
 
 import dataclasses
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._chain.chain import Chain, walkable
+from .._chain.chain import walkable
 from .._geometry.lattice import grid_of
-from .._interactions.system import System, chains_of, with_steps
-from .._model.start import starts_for
+from .._model.model import Model
+from .._model.start import Start, starts_for
 from .._results.ensemble import Ensemble
 from .._results.observe import Observe, observed_shapes
 from .._results.schedule import Schedule, schedule_for
 from .._results.species import SystemResult
-from .._solving.systems import settled
+from .._solving.default_steps import walkable_steps
 from .._support import wide
 from .._support.checks import one_of, whole_number, without_derivative
 from .._support.memory import require_memory, tree_bytes
 from .._support.threads import outside_jit
-from .._support.tracing import is_traced, on_host
+from .._support.tracing import is_traced
+from .._support.types import Scalar, Values
 from .._walking.leaper import Leaper
 from .._walking.rounding import Release, release
 from .._walking.stride import Plan, Workload, plan_walk
@@ -29,15 +29,12 @@ from .._walking.walker import Frames, Outputs, Walker
 from .continuation import PreviousWalk, previous_walk
 from .sums import BYTES_PER_SUM
 
-# By chance a site holds this many more particles than its mean, and a step must allow for that.
-_CROWD, _CROWDED_CHANCE = 6, 0.25
-
 
 class Options(NamedTuple):
-    particles: Any = None
-    particle_mass: Any = None
+    particles: Scalar | None = None
+    particle_mass: Scalar | None = None
     replicates: int = 1
-    times: Any = None
+    times: Values | None = None
     keep: str = "counts"
     observe: Observe | None = None
     rounding: str = "nearest"
@@ -47,7 +44,7 @@ class Options(NamedTuple):
 class Request:
     """All that a walk's result depends on, but for its key and its method."""
 
-    model: Any  # a Chain or a System
+    model: Model
     release: Release
     previous: PreviousWalk | None
     schedule: Schedule
@@ -56,8 +53,9 @@ class Request:
     outputs: Outputs
 
     @classmethod
-    def checked(cls, model: Chain | System, start: Any, options: Options) -> "Request":
-        chains_of(model)
+    def checked(
+        cls, model: Model, start: Start | Ensemble | SystemResult, options: Options
+    ) -> "Request":
         message = (
             "The derivative through walk is zero, since its counts are whole numbers. "
             "Differentiate solve, which is the walk's mean."
@@ -74,8 +72,7 @@ class Request:
         else:
             starts = starts_for(model, start)
             released = release(model, starts, *amounts, options.rounding)
-        if isinstance(model, System):
-            model = _allowing_for_crowds(settled(model, starts)[0], released.particle_mass)
+        model = walkable_steps(model, starts, released.particle_mass)
         moments = one_of(options.keep, "keep", ("counts", "moments")) == "moments"
         outputs = Outputs(counts=moments or options.observe is None, observe=options.observe)
         schedule = schedule_for(model.problem, options.times)
@@ -84,17 +81,16 @@ class Request:
     @property
     def frame(self) -> Frames:
         """The shapes and types of what one replicate gives."""
-        chains, observe = chains_of(self.model), self.outputs.observe
-        gains = isinstance(self.model, System) or chains[0].transitions.births is not None
+        chains, observe = self.model.chains, self.outputs.observe
 
-        def each(shape: tuple, dtype: Any) -> tuple:
+        def each(shape: tuple, dtype: type) -> tuple:
             return (jax.ShapeDtypeStruct(shape, dtype),) * len(chains)
 
         one = Frames(
             each(self.model.lattice.shape, np.int32) if self.outputs.counts else None,
             None if observe is None else observed_shapes(observe, self.model),
             each((), np.int32),
-            each((wide.DIGITS,), np.uint32) if gains else None,
+            each((wide.DIGITS,), np.uint32) if self.model.can_gain else None,
         )
         times = len(self.schedule.stops)
         return jax.tree.map(
@@ -120,22 +116,19 @@ class Request:
         )
 
     def plan(self, method: str, stride: int | None) -> Plan:
-        released, one = self.release, None
-        occupied = (released.counts if released.shares is None else released.shares)[0]
-        if method != "step" and not is_traced((self.model, released)):
-            one = self._density_of_one()
-        workload = Workload(
-            self.schedule.stops, self.replicates, released.particles[0], occupied, one
-        )
-        if is_traced((self.model, workload)):
-            return plan_walk(self.model, workload, method, stride)
+        released, stops = self.release, self.schedule.stops
+        if method == "step" or is_traced((self.model, released, stops)):
+            return plan_walk(self.model, None, method, stride)
+        occupied = np.asarray(released.counts if released.shares is None else released.shares)[0]
+        sizes = np.asarray(stops), self.replicates, int(np.asarray(released.particles)[0])
+        workload = Workload(*sizes, occupied, self._density_of_one())
         return outside_jit(plan_walk, self.model, workload, method, stride)
 
     def walker(self, key: PRNGKeyArray, plan: Plan, progress: bool | None) -> Walker:
         mover, released = None, self.release
         if plan.tables:
             mover = outside_jit(
-                Leaper.of, walkable(self.model), plan, self._density_of_one(), progress
+                Leaper.of, walkable(self.model.chains[0]), plan, self._density_of_one(), progress
             )
         if self.previous is None:
             return Walker.prepare(self.model, released, key, mover=mover)
@@ -144,28 +137,7 @@ class Request:
         )
 
     def _density_of_one(self) -> np.ndarray:
-        volumes = np.asarray(chains_of(self.model)[0].transitions.cells.volumes, float)
+        volumes = np.asarray(self.model.chains[0].transitions.cells.volumes, float)
         return float(self.release.particle_mass) / (
             volumes * grid_of(self.model.lattice).interior_volume
-        )
-
-
-def _allowing_for_crowds(system: System, particle_mass: Any) -> System:
-    """Where sites hold few particles, a pair reacts far faster than the mean density tells."""
-    mass, events = on_host(particle_mass), 0.0
-    if system.steps_given or mass is None:
-        return system
-    crowd = _CROWD * float(mass) / grid_of(system.lattice).volumes().min()
-    for reaction in system.reactions:
-        order = sum(reaction.reactants.values())
-        if (
-            order > 1
-            and not callable(reaction.rate)
-            and (rate := on_host(reaction.rate)) is not None
-        ):
-            events += float(np.nanmax(rate)) * crowd ** (order - 1) * system.problem.duration
-    finer = max(1, math.ceil(events / _CROWDED_CHANCE / system.steps))
-    with jax.ensure_compile_time_eval():
-        return with_steps(
-            system, whole_number(system.steps * finer, "The steps that these reactions need")
         )

@@ -1,11 +1,11 @@
 """Exact sums over replicates, made on the device that walked them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._support import wide
 from .._walking.walker import Frames
@@ -20,14 +20,14 @@ BYTES_PER_SUM = 2 * 4 * (wide.DIGITS + SQUARE_DIGITS) + 24
 class Sums(NamedTuple):
     """Wide numbers `(digits, T, ...)`, in tuples by species. They are the same in any batches."""
 
-    counts: Any
-    squares: Any
-    alive: Any
-    absorbed: Any
+    counts: PyTree
+    squares: PyTree
+    alive: PyTree
+    absorbed: PyTree
 
     @classmethod
     def zeros(cls, frame: Frames) -> "Sums":
-        def zeros(shapes: Any, digits: int) -> Any:
+        def zeros(shapes: PyTree, digits: int) -> PyTree:
             return jax.tree.map(lambda leaf: np.zeros((digits, *leaf.shape), np.uint32), shapes)
 
         alive = zeros(frame.alive, wide.DIGITS)
@@ -41,7 +41,7 @@ class Sums(NamedTuple):
     def plus(self, frames: Frames, wanted: Array, times: Array) -> "Sums":
         """With the `wanted` rows of `(batch, F, ...)` frames. `times` past the last are dropped."""
 
-        def added(total: Array, columns: Any) -> Array:
+        def added(total: Array, columns: PyTree) -> Array:
             columns = [jnp.where(jnp.expand_dims(wanted, range(1, c.ndim)), c, 0) for c in columns]
             batch = wide.carried(
                 [column.sum(axis=0, dtype=jnp.uint32) for column in columns], len(total)
@@ -53,7 +53,7 @@ class Sums(NamedTuple):
         def squared(counts: Array) -> list:
             return wide.product_columns(wide.halves(counts), wide.halves(counts))
 
-        def each(columns: Any, totals: Any, values: Any) -> Any:
+        def each(columns: PyTree, totals: PyTree, values: PyTree) -> PyTree:
             return jax.tree.map(lambda total, value: added(total, columns(value)), totals, values)
 
         return Sums(

@@ -1,12 +1,11 @@
 """Collecting replicates as they finish."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._support import wide
 from .._support.memory import aligned_zeros
@@ -91,7 +90,7 @@ def _plus(sums: Sums, frames: Frames, rows: Array, times: Array, devices: Device
 
 @functools.partial(jax.jit, static_argnums=1)
 def _total(sums: Sums, devices: Devices) -> Sums:
-    def over_devices(parts: Array) -> Any:
+    def over_devices(parts: Array) -> PyTree:
         total = wide.carried(parts.sum(axis=0, dtype=jnp.uint32), parts.shape[1])
         return (
             total

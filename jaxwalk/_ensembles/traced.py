@@ -1,17 +1,16 @@
 """Running an ensemble inside a caller's jit, as one computation."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._interactions.faults import Fault
 from .._support.memory import device_memory
 from .._support.platforms import assumed_platform, assuming, by_platform
 from .._support.threads import cores
+from .._support.types import Numbers
 from .._walking.walker import Frames, Outputs, Walker
 from .batches import begin_together, travel_together
 from .devices import Devices
@@ -47,9 +46,9 @@ def run_traced(
 @eqx.filter_jit
 def _run(
     walker: Walker,
-    given: Any,
-    stops: Array,
-    sums: Any,
+    given: PyTree,
+    stops: Numbers,
+    sums: PyTree,
     replicates: int,
     outputs: Outputs,
     widths: tuple[int, ...],
@@ -60,7 +59,9 @@ def _run(
             rows = first + jnp.arange(width, dtype=jnp.uint32)
             own = jax.tree.map(lambda counts: counts.at[rows].get(mode="clip"), given)
             state = begin_together(walker, first, own, width)
-            state, frames = travel_together(walker, first, state, jnp.int32(0), stops, outputs)
+            state, frames = travel_together(
+                walker, first, state, jnp.int32(0), jnp.asarray(stops), outputs
+            )
             fault = state.fault and state.fault.earliest(rows < replicates)
             after = sums and sums.plus(frames, rows < replicates, jnp.arange(len(stops)))
             return after, (kept_rows(frames, sums is not None), fault)

@@ -2,21 +2,24 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, overload
+from typing import Required, TypedDict, Unpack, overload
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from .._chain.chain import Chain
 from .._interactions.faults import NONE, raise_fault
-from .._interactions.system import System, chains_of, gives_nan
+from .._interactions.system import System, gives_nan
+from .._model.model import Model
+from .._model.start import Start
 from .._results.ensemble import Ensemble
 from .._results.observe import Observe
 from .._results.species import SystemResult
 from .._support.checks import checked_key
 from .._support.memory import Device, tree_bytes
 from .._support.tracing import array_module, is_traced, under_jit
+from .._support.types import Scalar, Values
 from .batches import Runner
 from .checkpoint import Checkpoint, stored_settings
 from .devices import Devices
@@ -29,22 +32,39 @@ from .tally import Tally, kept_rows
 from .traced import run_traced
 
 
+class WalkOptions(TypedDict, total=False):
+    """The keywords of `walk`, so that an editor completes and checks them."""
+
+    key: Required[PRNGKeyArray]
+    particles: Scalar | None
+    particle_mass: Scalar | None
+    replicates: int
+    times: Values | None
+    keep: str
+    observe: Observe | None
+    progress: bool | None
+    rounding: str
+    checkpoint: str | os.PathLike | None
+    batch_size: int | None
+    devices: Sequence[Device] | None
+    method: str
+    stride: int | None
+
+
+@overload
+def walk(chain: Chain, start: Values | Ensemble, **options: Unpack[WalkOptions]) -> Ensemble: ...
 @overload
 def walk(
-    chain: Chain, start: Float[ArrayLike, "*shape"] | Ensemble, **options: Any
-) -> Ensemble: ...
-@overload
-def walk(
-    chain: System, start: Mapping[str, Any] | SystemResult, **options: Any
+    chain: System, start: Mapping[str, Values] | SystemResult, **options: Unpack[WalkOptions]
 ) -> SystemResult: ...
 def walk(  # pyright: ignore[reportInconsistentOverload]
     chain: Chain | System,
-    start: Any,
+    start: Start | Ensemble | SystemResult,
     *,
-    particles: int | None = None,
+    particles: Scalar | None = None,
     key: PRNGKeyArray,
     replicates: int = 1,
-    times: Any = None,
+    times: Values | None = None,
     keep: str = "counts",
     observe: Observe | None = None,
     progress: bool | None = None,
@@ -52,7 +72,7 @@ def walk(  # pyright: ignore[reportInconsistentOverload]
     checkpoint: str | os.PathLike | None = None,
     batch_size: int | None = None,
     devices: Sequence[Device] | None = None,
-    particle_mass: float | None = None,
+    particle_mass: Scalar | None = None,
     method: str = "step",
     stride: int | None = None,
 ) -> Ensemble | SystemResult:
@@ -81,7 +101,7 @@ def walk(  # pyright: ignore[reportInconsistentOverload]
         stride: the steps in one leap. By default it is chosen for speed.
     """
     options = Options(particles, particle_mass, replicates, times, keep, observe, rounding)
-    key, request = checked_key(key), Request.checked(chain, start, options)
+    key, request = checked_key(key), Request.checked(Model.of(chain), start, options)
     request.require_memory()
     traced = under_jit() or is_traced((request.model, request.release, request.schedule, key))
     if checkpoint is not None:
@@ -107,7 +127,11 @@ def walk(  # pyright: ignore[reportInconsistentOverload]
     else:
         placement = place(needs, request.replicates, batch_size, Devices.checked(devices))
         runner = Runner(
-            walker, stops, request.outputs, placement, request.previous and request.previous.counts
+            walker,
+            np.asarray(stops),
+            request.outputs,
+            placement,
+            request.previous and request.previous.counts,
         )
         tally, store = Tally(request.replicates, frame, request.moments, placement.devices), None
         if checkpoint is not None:
@@ -119,7 +143,7 @@ def walk(  # pyright: ignore[reportInconsistentOverload]
 
     failed = np.False_ if fault is None else fault.kind != NONE
     if gives_nan(chain):
-        for moving in jax.tree.leaves([each.transitions.moving for each in chains_of(chain)]):
+        for moving in jax.tree.leaves([each.transitions.moving for each in request.model.chains]):
             xp = array_module(moving)
             failed = failed | xp.isnan(xp.asarray(moving)).any()
     elif fault is not None:

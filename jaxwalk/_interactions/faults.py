@@ -1,56 +1,58 @@
 """What can go wrong partway through a run, noted on the device and explained on the host."""
 
 import math
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from .._chain.chain import Chain
 from .._support.checks import INT32_MAX, fail_if
+from .._support.types import Numbers
 from .system import System
 
 T = TypeVar("T")
 
 NONE, TOO_LONG, BAD_RATE, OVERFLOW, TOO_MANY_BORN = range(5)
+# Totals are watched in float32, so the line is drawn a little short of what a count holds.
+MOST_PARTICLES = 2**31 * (1 - 1e-4)
 
 
 class Fault(NamedTuple):
     """The first one of a run."""
 
-    kind: Any
-    culprit: Any  # the reaction; for births, the species
-    step: Any
-    size: Any  # the chance or the rate
+    kind: Array
+    culprit: Array  # the reaction; for births, the species
+    step: Array
+    size: Array  # the chance or the rate
 
     @classmethod
     def none(cls) -> "Fault":
         return cls(jnp.int32(NONE), jnp.int32(0), jnp.int32(0), jnp.float32(0))
 
     def noting(
-        self, happened: Array, kind: int, culprit: Any, step: Array, size: Any = 0
+        self, happened: Array, kind: int, culprit: Array | int, step: Array, size: Array | int = 0
     ) -> "Fault":
         new = happened & (self.kind == NONE)
         found = zip((kind, culprit, step, size), self, strict=True)
         return Fault(*(jnp.where(new, now, old).astype(old.dtype) for now, old in found))
 
-    def earliest(self, counted: Any = True) -> "Fault":
+    def earliest(self, counted: Numbers | bool = True) -> "Fault":
         """Of a batch of them."""
         kind = jnp.where(counted, self.kind, NONE)
         first = jnp.where(kind == NONE, INT32_MAX, self.step).argmin()
         return jax.tree.map(lambda leaf: leaf[first], self._replace(kind=kind))
 
 
-def raise_fault(value: T, fault: Fault, model: Chain | System, walking: bool) -> T:
+def raise_fault(value: T, fault: Fault, model: System, walking: bool) -> T:
     """Return `value`, to be used in place of the original so that a traced check is kept."""
     steps, time_step = model.steps, model.time_step
-    system = model if isinstance(model, System) else None
-    equations = [reaction.equation for reaction in system.reactions] if system else []
-    names = [f" of {name}" for name in system.names] if system else [""]
+    equations = [reaction.equation for reaction in model.reactions]
+    names = [name and f" of {name}" for name in model.names]
     fewer = "Raise particle_mass, so that each particle stands for more, or shorten the duration."
 
-    def describe(kind: Any, culprit: Any, step: Any, size: Any) -> str:
+    def describe(kind: np.ndarray, culprit: np.ndarray, step: np.ndarray, size: np.ndarray) -> str:
         when = f"at t = {int(step) * time_step:.4g}"
         if kind == TOO_MANY_BORN:
             return (

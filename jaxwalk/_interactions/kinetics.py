@@ -1,18 +1,26 @@
 """A system's reactions, cell by cell, as both engines apply them."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._chain.cells import Cells
+from .._geometry.tensor import as_device_array
 from .faults import BAD_RATE, TOO_LONG, Fault
+from .reaction import Rate
 from .system import System
 
 # A step may take every particle, and rounding must not call that more.
 LARGEST_CHANCE = 1 + 1e-5
+# A rate such as 1 - u can dip below zero by rounding. That is no fault while it stays unseen.
+_ROUNDING = 1e-7
+
+# By reaction, for those whose rate is a function: that rate where it is bad, and elsewhere zero.
+BadRates = dict[int, Array]
 
 
 class Stoichiometry(NamedTuple):
@@ -35,14 +43,16 @@ class Stoichiometry(NamedTuple):
 class Kinetics(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     stoichiometries: tuple[Stoichiometry, ...] = eqx.field(static=True)
-    rates: tuple[Any, ...]  # numbers, arrays by cell, or the users' functions
+    rates: tuple[Rate, ...]  # numbers, arrays by cell, or the users' functions
     # Where all of a reaction's species are inside their masks; None for everywhere.
     allowed: tuple[Bool[Array, " cells"] | None, ...]
+    held: tuple[Bool[Array, " cells"] | None, ...]  # by species: where a wall sets its density
     cells: Cells
     time_step: Float[Array, ""]
+    limit: Float[Array, ""]  # of a species' relative change in one step
 
     @classmethod
-    def of(cls, system: System, time_step: Array) -> "Kinetics":
+    def of(cls, system: System, limit: float = LARGEST_CHANCE) -> "Kinetics":
         cells, stoichiometries, rates, allowed = system.chains[0].transitions.cells, [], [], []
         for reaction in system.reactions:
             takes, leaves = (
@@ -55,13 +65,14 @@ class Kinetics(eqx.Module):
                 )
             )
             rate = reaction.rate
-            rates.append(rate if callable(rate) or rate.ndim == 0 else cells.average(rate))
+            rates.append(cells.average(rate) if isinstance(rate, Array) and rate.ndim else rate)
             masks = [system.species[n].problem.mask for n in reaction.reactants | reaction.products]
             masks = [mask for mask in masks if mask is not None]
             allowed.append(cells.pick(jnp.stack(masks).all(axis=0)) if masks else None)
-        return cls(
-            system.names, tuple(stoichiometries), tuple(rates), tuple(allowed), cells, time_step
-        )
+        held = tuple(chain.transitions.held for chain in system.chains)
+        by_reaction = tuple(stoichiometries), tuple(rates), tuple(allowed)
+        time_step = as_device_array(system.time_step)
+        return cls(system.names, *by_reaction, held, cells, time_step, as_device_array(limit))
 
     def rates_at(self, densities: Sequence[Array], step: Array) -> list[Array]:
         at_sites = dict(zip(self.names, map(self.cells.to_sites, densities), strict=True))
@@ -74,6 +85,46 @@ class Kinetics(eqx.Module):
                 rate = self.cells.pick(rate) if rate.ndim else rate
             rates.append(rate if allowed is None else jnp.where(allowed, rate, 0))
         return rates
+
+    def events(self, densities: Sequence[Array], step: Array) -> tuple[list[Array], BadRates]:
+        """Each reaction's in one step, as a density, by the law of mass action."""
+        events, bad_rates = [], {}
+        for index, rate in enumerate(self.rates_at(densities, step)):
+            stoichiometry, is_function = self.stoichiometries[index], callable(self.rates[index])
+            reactants = [densities[species] for species, _ in stoichiometry.particles]
+            # Where a reactant is missing, a rate such as S / (S + I) may be undefined.
+            for density in reactants if is_function else ():
+                rate = jnp.where((density > 0) | (abs(rate) < jnp.inf), rate, 0)
+            amount = functools.reduce(jnp.multiply, reactants, rate) * self.time_step
+            events.append(jnp.broadcast_to(amount, densities[0].shape))
+            if is_function:
+                changed = [u for u, by in zip(densities, stoichiometry.change, strict=True) if by]
+                fine = events[-1] >= -_ROUNDING * functools.reduce(jnp.minimum, changed)
+                negative = jnp.where(fine, 0, jnp.minimum(rate, 0))
+                bad_rates[index] = jnp.where(rate < jnp.inf, negative, jnp.nan)
+        return events, bad_rates
+
+    def changes(self, events: Sequence[Array]) -> list[Array | None]:
+        """What these events add to each species; None for one that no reaction changes."""
+        changes = []
+        for species, held in enumerate(self.held):
+            parts = list(self.contributions(events, species).values())
+            change = sum(parts[1:], parts[0]) if parts else None
+            changes.append(change if held is None or change is None else jnp.where(held, 0, change))
+        return changes
+
+    def contributions(self, events: Sequence[Array], species: int) -> dict[int, Array]:
+        """What each reaction adds to one species."""
+        amounts = (stoichiometry.change[species] for stoichiometry in self.stoichiometries)
+        return {r: by * events[r] for r, by in enumerate(amounts) if by}
+
+    def is_faulty(
+        self, species: int, amount: Array, events: Sequence[Array], bad_rates: BadRates
+    ) -> Array:
+        """By cell, whether `inspect` might find a fault. This is far cheaper."""
+        faulty = [rate != 0 for rate in bad_rates.values()]
+        faulty += [sum(p.values()) > self.limit * amount for p in self.turnover(events, species)]
+        return functools.reduce(jnp.logical_or, faulty, jnp.array(False))
 
     def turnover(self, events: Sequence[Array], species: int) -> list[dict[int, Array]]:
         """What each reaction takes of a species; and what each adds to it by its own presence."""
@@ -91,10 +142,9 @@ class Kinetics(eqx.Module):
         step: Array,
         amounts: Sequence[Array],
         events: Sequence[Array],
-        bad_rates: dict[int, Array],
-        limit: Any,
+        bad_rates: BadRates,
+        leeway: float = 1,
     ) -> Fault:
-        """`bad_rates` is zero where a rate is fine. `limit` bounds a species' relative change."""
         for index, rate in bad_rates.items():
             lowest = rate.min()
             fault = fault.noting(lowest != 0, BAD_RATE, index, step, lowest)
@@ -104,6 +154,10 @@ class Kinetics(eqx.Module):
                 chance = jnp.max(sum(parts.values()) / per_amount)
                 worst = jnp.stack([(p / per_amount).max() for p in parts.values()]).argmax()
                 fault = fault.noting(
-                    chance > limit, TOO_LONG, jnp.array(list(parts))[worst], step, chance
+                    chance > leeway * self.limit,
+                    TOO_LONG,
+                    jnp.array(list(parts))[worst],
+                    step,
+                    chance,
                 )
         return fault

@@ -2,26 +2,26 @@
 
 import dataclasses
 import inspect
-import math
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._assembly.validator import Validator
+from .._chain.cells import Cells
 from .._chain.chain import Chain
 from .._chain.routes import Shifts, Table
-from .._chain.steps import accurate_steps, whole_steps
+from .._chain.steps import reaction_steps
 from .._chain.transitions import Transitions
 from .._domain.domain import Domain
 from .._geometry.lattice import grid_of, site_array
 from .._geometry.tensor import as_device_array
 from .._support.checks import float_dtype, one_of, whole_number
 from .._support.tracing import array_module, is_traced, on_host
-from .reaction import Reaction, is_species_name
+from .reaction import Reaction, StateFunction, is_species_name
 from .system import System, gives_nan, on_steps
 
 
@@ -47,16 +47,16 @@ def react(
     reactions = tuple(_resolved(reaction, chains, validator) for reaction in reactions)
     common = steps
     if common is None:
-        base = max(chain.steps for chain in chains.values())
-        # Even slow reactions feed each other, and rates may vary in time.
-        events = max(_first_order_rate(names, reactions) * first.problem.duration, bool(reactions))
-        common = whole_steps(base * math.ceil(max(accurate_steps(events) / base - 1e-6, 1)))
+        common = max(chain.steps for chain in chains.values())
+        if reactions:
+            events = _first_order_rate(names, reactions) * first.problem.duration
+            common = reaction_steps(common, events).number
     common = whole_number(common, "steps")
     timed = [_retimed(name, chain, common, validator) for name, chain in chains.items()]
     return System(names, tuple(timed), reactions, steps is not None)
 
 
-def _checked_species(species: Any) -> dict[str, Chain]:
+def _checked_species(species: object) -> dict[str, Chain]:
     """Those that move."""
     if not isinstance(species, Mapping):
         raise ValueError("species must be a dict from names to chains, such as {'A': chain}.")
@@ -98,14 +98,14 @@ def _on_common_cells(chains: dict[str, Chain]) -> dict[str, Chain]:
     return {name: Chain(c.problem, _spread_out(c.transitions, cells)) for name, c in chains.items()}
 
 
-def _spread_out(transitions: Transitions, cells: Any) -> Transitions:
+def _spread_out(transitions: Transitions, cells: Cells) -> Transitions:
     own, routes = transitions.cells, transitions.routes
     if own.count == cells.count:
         return transitions
     assert isinstance(routes, Table)
     places = own.pick(cells.of_site)
 
-    def spread(values: Any) -> Any:
+    def spread(values: Array | None) -> Array | None:
         if values is None or values.shape[-1] != own.count:
             return values
         return (
@@ -142,7 +142,7 @@ def _standing_still(moving: list[Chain]) -> Chain:
     return Chain(problem, Transitions(cells, Shifts(()), none, None, balanced=True))
 
 
-def _resolved(reaction: Any, chains: dict[str, Chain], validator: Validator) -> Reaction:
+def _resolved(reaction: object, chains: dict[str, Chain], validator: Validator) -> Reaction:
     if not isinstance(reaction, Reaction):
         raise ValueError(f"Each reaction must be a Reaction(equation, rate), not {reaction!r}.")
     involved = list(reaction.reactants | reaction.products)
@@ -171,7 +171,7 @@ def _resolved(reaction: Any, chains: dict[str, Chain], validator: Validator) -> 
     return eqx.tree_at(lambda r: r.rate, reaction, as_device_array(rate))
 
 
-def _checked_function(rate: Any, name: str, chains: dict[str, Chain]) -> Any:
+def _checked_function(rate: StateFunction, name: str, chains: dict[str, Chain]) -> StateFunction:
     shape = next(iter(chains.values())).lattice.shape
     densities = {each: jax.ShapeDtypeStruct(shape, float_dtype()) for each in chains}
     time = jax.ShapeDtypeStruct((), float_dtype())
@@ -206,7 +206,7 @@ def _checked_function(rate: Any, name: str, chains: dict[str, Chain]) -> Any:
 
 def _first_order_rate(names: tuple[str, ...], reactions: tuple[Reaction, ...]) -> float:
     """The fastest relative loss or growth of a species that is known without a start."""
-    totals: dict[tuple[str, bool], Any] = {
+    totals: dict[tuple[str, bool], np.ndarray | float] = {
         (name, grows): 0.0 for name in names for grows in (False, True)
     }
     for reaction in reactions:

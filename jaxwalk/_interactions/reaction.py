@@ -2,33 +2,40 @@
 
 import collections
 import re
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
+from jaxtyping import Array, ArrayLike
 
 from .._support.checks import real_array
+from .._support.types import Numbers, Values
 
 _MOST_REACTANTS, _MOST_PRODUCTS = 3, 1000
 _NAME = r"[^\W\d]\w*"
 _TERM = re.compile(rf"([0-9]{{1,9}})?\s*\*?\s*({_NAME})")
 _NOTHING = ("", "0", "\N{EMPTY SET}")
 
+# f(densities, time): a JAX function of a dict of site arrays, that gives a number or a site array.
+StateFunction = Callable[[dict[str, Array], Array], ArrayLike]
+Rate = Array | StateFunction
+
 
 class Reaction(eqx.Module):
     """Such as `Reaction("S + I -> 2 I", 3.0)`, `Reaction("I ->", 1.0)` or `Reaction("-> S", 0.1)`.
 
-    Events for each unit of volume and time are `rate` times the product of the reactants'
-    densities: for "2 A ->", du/dt = -2 rate u^2. There may be up to three reactant particles.
+    By the law of mass action, events for each unit of volume and time are `rate` times the product
+    of the reactants' densities: for "2 A ->", du/dt = -2 rate u^2. There may be up to three
+    reactant particles.
 
     `rate` is a number, a site array, or a JAX function `f(densities, time)` of a dict of site
     arrays that returns one of those. It is never negative.
     """
 
     equation: str = eqx.field(static=True)
-    rate: Any
+    rate: Numbers | StateFunction | None
 
-    def __init__(self, equation: str, rate: Any) -> None:
+    def __init__(self, equation: str, rate: Values | StateFunction | None) -> None:
         _sides(equation)
         self.equation = " ".join(equation.split())
         if callable(rate):
@@ -54,11 +61,11 @@ class Reaction(eqx.Module):
         return f"Reaction({self.equation!r}, {rate})"
 
 
-def is_species_name(name: Any) -> bool:
+def is_species_name(name: object) -> bool:
     return isinstance(name, str) and re.fullmatch(_NAME, name) is not None
 
 
-def _sides(equation: Any) -> tuple[dict[str, int], dict[str, int]]:
+def _sides(equation: object) -> tuple[dict[str, int], dict[str, int]]:
     example = "Write it like 'A + B -> 2 C', 'A ->' or '-> A'."
     if not isinstance(equation, str):
         raise ValueError(

@@ -58,32 +58,14 @@ class System(eqx.Module):
         return f"System({self.lattice}, {list(self.names)}, {equations}, steps={self.steps})"
 
 
-def chains_of(model: Chain | System) -> tuple[Chain, ...]:
-    if not isinstance(model, Chain | System):
-        raise ValueError(
-            f"Expected a Chain or a System, not {type(model).__name__}. Make one with discretize, "
-            "or with react."
-        )
-    return model.chains if isinstance(model, System) else (model,)
-
-
 def gives_nan(model: Chain | System) -> bool:
     """Whether a run that goes wrong is to give NaN rather than an error."""
-    return any(chain.problem.invalid == "nan" for chain in chains_of(model))
-
-
-def with_steps(system: System, steps: int) -> System:
-    return dataclasses.replace(system, chains=tuple(on_steps(c, steps) for c in system.chains))
+    chains = model.chains if isinstance(model, System) else (model,)
+    return any(chain.problem.invalid == "nan" for chain in chains)
 
 
 def on_steps(chain: Chain, steps: int) -> Chain:
     if steps == chain.steps:
         return chain
     problem = dataclasses.replace(chain.problem, steps=steps)
-    return Chain(problem, chain.transitions.divided(steps / chain.steps))
-
-
-def timeless(system: System) -> System:
-    """Without the count of steps, so that compiled code serves any."""
-    chains = [Chain(dataclasses.replace(c.problem, steps=1), c.transitions) for c in system.chains]
-    return dataclasses.replace(system, chains=tuple(chains))
+    return Chain(problem, chain.transitions.divided(max(steps, 1) / max(chain.steps, 1)))

@@ -76,7 +76,13 @@ class _Stored:
             members = tuple(_Stored(self._dataset, f"{name}.").result() for name in names)
             equations = enumerate(json.loads(attrs["reactions"]))
             reactions = tuple(Reaction(text, self._optional(f"rate_{k}")) for k, text in equations)
-            return SystemResult(names, members, reactions, self._observed(), units)
+            return SystemResult(
+                names=names,
+                members=members,
+                reactions=reactions,
+                observed=self._observed(),
+                units=units,
+            )
         times = _keep_precision(self._dataset["time"].values)
         shared = {
             "problem": self._problem(),

@@ -1,28 +1,31 @@
 """Checking a starting density against the problem that it starts."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
-from .._chain.chain import Chain
 from .._chain.problem import Problem
 from .._chain.steps import mixing_steps
 from .._geometry.lattice import Lattice, grid_of, site_array
-from .._interactions.system import System, chains_of, gives_nan
+from .._interactions.system import gives_nan
 from .._support.checks import one_of, real_array, require, warn
-from .._support.tracing import array_module, is_traced, on_host
+from .._support.tracing import array_module, inspectable, is_traced
+from .._support.types import Numbers, Values
+from .model import Model
 
 _VISIBLE_CHEQUERBOARD = 0.05
 
+Start = Values | Mapping[str, Values]
 
-def starts_for(model: Chain | System, start: Any) -> list[Any]:
+
+def starts_for(model: Model, start: Start) -> list[Numbers]:
     """A checked density for each species; a chain has one."""
-    if not isinstance(model, System):
+    if model.is_chain:
         if isinstance(start, Mapping):
             raise ValueError("A chain takes one density as its start. A dict is for a System.")
-        return [start_for(chains_of(model)[0].problem, start)]
+        return [start_for(model.problem, start)]
     if not isinstance(start, Mapping):
         raise ValueError(
             f"A System starts from a dict of densities, such as {{{model.names[0]!r}: start}}."
@@ -40,7 +43,7 @@ def starts_for(model: Chain | System, start: Any) -> list[Any]:
     return starts
 
 
-def start_for(problem: Problem, start: Any, as_density: bool = True) -> Any:
+def start_for(problem: Problem, start: Values, as_density: bool = True) -> Numbers:
     """`as_density` is whether it will be stepped, and the density on the way looked at."""
     if hasattr(start, "problem"):
         raise ValueError(
@@ -62,13 +65,13 @@ def start_for(problem: Problem, start: Any, as_density: bool = True) -> Any:
 
 def checked_start(
     lattice: Lattice,
-    mask: Any,
-    start: Any,
+    mask: Numbers | None,
+    given: Values,
     periodic: Sequence[bool] = (),
     require: Callable = require,
-) -> Any:
+) -> Numbers:
     """A finite site array with nothing outside the mask; in NumPy unless it is traced."""
-    start = real_array(start, "The start")
+    start = real_array(given, "The start")
     if start.ndim == 0:
         # One number is a uniform density, inside the mask.
         start = start * (
@@ -81,8 +84,7 @@ def checked_start(
         mask = mask if is_traced(mask) else np.asarray(mask)
         xp = array_module(start, mask)
         start = xp.where(~mask & xp.isnan(start), 0, start)
-    values = on_host(start)
-    values = start if values is None else values
+    values = inspectable(start)
     message = "The start has NaN, masked or infinite values. Replace them, or mask= their sites."
     start = require(start, abs(values) < np.inf, message)
     if mask is None:
@@ -91,11 +93,11 @@ def checked_start(
     return require(start, mask | (values == 0), message)
 
 
-def _nan_unless(start: Any, ok: Any, _: str) -> Any:
+def _nan_unless(start: Array, ok: Numbers, _: str) -> Array:
     return start * jnp.where(ok.all(), 1, jnp.nan)
 
 
-def looks_like_counts(values: Any) -> bool:
+def looks_like_counts(values: PyTree) -> bool:
     """A density typed as integers has a few levels; counts have many, and are 32-bit."""
     dtype = getattr(values, "dtype", None)
     if is_traced(values) or not isinstance(dtype, np.dtype) or dtype.kind not in "iu":
@@ -103,9 +105,14 @@ def looks_like_counts(values: Any) -> bool:
     return len(np.unique(values)) > (2 if dtype == np.int32 else 4)
 
 
-def _warn_of_chequerboard(problem: Problem, start: Any) -> None:
+def _warn_of_chequerboard(problem: Problem, start: Numbers) -> None:
     """If every particle moves along one axis at every step, odd and even sites never mix."""
-    if problem.scheme != "selling" or is_traced((problem, start)) or problem.tensor.ndim != 2:
+    if (
+        problem.scheme != "selling"
+        or not problem.steps
+        or is_traced((problem, start))
+        or problem.tensor.ndim != 2
+    ):
         return
     grid = grid_of(problem.lattice)
     scale = 2 * problem.duration / np.outer(grid.unit, grid.unit)

@@ -1,28 +1,30 @@
 """Which steps to save, from the times that were asked for."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from .._chain.problem import Problem
 from .._geometry.tensor import as_device_array
 from .._support.checks import real_array, require, warn, without_derivative
 from .._support.tracing import array_module
+from .._support.types import Numbers, Values
 
 _FAR = 0.201  # of a time itself; rounding to the third step or later moves none this far
 
 
 class Schedule(NamedTuple):
-    times: Any  # those reached, in the order asked
-    stops: Any  # their steps, in rising order
-    order: Any  # takes frames in the order of `stops` to that of `times`; None if the same
+    times: Array  # those reached, in the order asked
+    stops: Numbers  # their steps, in rising order
+    order: Numbers | None  # takes frames from the order of `stops` to that of `times`
 
-    def reorder(self, frames: Any, axis: int = 0) -> Any:
+    def reorder(self, frames: Numbers, axis: int = 0) -> Numbers:
         return frames if self.order is None else frames.take(self.order, axis=axis)
 
 
-def schedule_for(problem: Problem, times: Any, quiet: bool = False) -> Schedule:
-    times = real_array(problem.duration if times is None else times, "times")
+def schedule_for(problem: Problem, asked: Values | None, quiet: bool = False) -> Schedule:
+    times = real_array(problem.duration if asked is None else asked, "times")
     times = without_derivative(
         times,
         "The derivative by times is zero, since they are rounded to whole steps. Scale the "

@@ -1,17 +1,19 @@
 """What `solve` and `walk` return for a reacting system."""
 
+import dataclasses
 import json
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, TypeVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._chain.problem import Problem
 from .._geometry.lattice import Lattice
 from .._interactions.reaction import Reaction
 from .._interactions.system import System
+from .._model.model import Model
 from .._support.checks import one_of
 from .base import AbstractSaved
 from .dataset import SHARED_ATTRIBUTES, add_arrays, add_observed, site_dimensions
@@ -20,6 +22,8 @@ from .solution import Solution
 
 if TYPE_CHECKING:
     import xarray
+
+Member = TypeVar("Member", Solution, Ensemble)
 
 
 class SystemResult(AbstractSaved):
@@ -33,13 +37,15 @@ class SystemResult(AbstractSaved):
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
-    members: tuple[Any, ...]
+    members: tuple[Solution | Ensemble, ...]
     reactions: tuple[Reaction, ...]
-    observed: Any
+    observed: PyTree
     units: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
 
     @classmethod
-    def of(cls, system: System, members: Iterable[Any], observed: Any) -> "SystemResult":
+    def of(
+        cls, system: System, members: Iterable[Solution | Ensemble], observed: PyTree
+    ) -> "SystemResult":
         """The result of a system, without its rate functions, which no file could hold."""
         kept = (Reaction(r.equation, None) if callable(r.rate) else r for r in system.reactions)
         return cls(
@@ -61,7 +67,7 @@ class SystemResult(AbstractSaved):
         """The times reached, `(T,)`."""
         return self.members[0].times
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> PyTree:
         return self.members[self.names.index(one_of(name, "The species", self.names, cutoff=0))]
 
     def __iter__(self) -> Iterator[str]:
@@ -88,7 +94,7 @@ class SystemResult(AbstractSaved):
             own = part.attrs.keys() - set(SHARED_ATTRIBUTES)
             dataset.attrs.update({f"{name}.{key}": part.attrs[key] for key in sorted(own)})
         for index, reaction in enumerate(self.reactions):
-            space = site_dimensions(self.lattice)[: np.ndim(reaction.rate)]
+            space = site_dimensions(self.lattice)[: getattr(reaction.rate, "ndim", 0)]
             add_arrays(dataset, **{f"rate_{index}": (space, reaction.rate)})
         walked = isinstance(self.members[0], Ensemble)
         add_observed(dataset, self.observed, ("replicate", "time") if walked else ("time",))
@@ -97,3 +103,10 @@ class SystemResult(AbstractSaved):
             result="SystemResult", species=json.dumps(self.names), reactions=json.dumps(equations)
         )
         return dataset
+
+
+def result_of(model: Model, members: Sequence[Member], observed: PyTree) -> Member | SystemResult:
+    """What a public function returns, from each species' own result."""
+    if model.is_chain:
+        return dataclasses.replace(members[0], observed=observed)
+    return SystemResult.of(model, members, observed)

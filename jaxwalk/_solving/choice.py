@@ -1,13 +1,13 @@
 """Choosing between stepping and leaping a density."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from .._chain.chain import Chain
+from .._model.model import Model
 from .._support.checks import one_of
 from .._support.tracing import is_traced
+from .._support.types import Numbers
 from .leaping import Leaping, terms_for
 from .method import AbstractMethod
 from .stepping import Stepping
@@ -19,16 +19,21 @@ _TERM, _LEAP = 1.5, 12
 _STAGES = 1.3
 
 
-def density_method(chain: Chain, stops: Any, method: str) -> AbstractMethod:
+def density_method(model: Model, stops: Numbers, method: str) -> AbstractMethod:
+    chain = model.chains[0]
     gaps = np.array([chain.steps]) if is_traced(stops) else np.diff(stops, prepend=0)
     most = buffer_steps(gaps.max())
-    if one_of(method, "method", METHODS) == "leap" and not chain.transitions.balanced:
+    if one_of(method, "method", METHODS) == "leap" and not model.is_chain:
+        raise ValueError(
+            "method='leap' cannot skip the steps between reactions. Use 'step' or 'auto'."
+        )
+    if method == "leap" and not chain.transitions.balanced:
         cause = "a drift" if chain.problem.drift is not None else "the myopic form of a field"
         raise ValueError(
             f"method='leap' needs a reversible chain to solve, and with {cause} this one is not. "
             "Use method='step', or 'auto'."
         )
-    if method == "auto" and chain.transitions.balanced:
+    if method == "auto" and model.is_chain and chain.transitions.balanced:
         if is_traced(stops):
             gaps = np.full(len(stops), chain.steps / len(stops))
         method = "leap" if leaping_cost(gaps) < gaps.sum() else "step"

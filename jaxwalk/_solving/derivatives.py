@@ -1,58 +1,84 @@
-"""Many steps of a stencil, with derivatives that are the method's own sweeps.
+"""A method's run, with derivatives that are its own sweeps.
 
 JAX's reverse mode through the loop would cost tens of solves and keep every step.
 """
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
 
-from .._chain.stencil import Stencil
-from .method import AbstractMethod, Density, Inputs
-from .stepping import blocks_for
-
-
-def advance(method: AbstractMethod, stencil: Stencil, density: Density, count: Array) -> Density:
-    """The density after `count` steps."""
-    return _advance(method, stencil, density, count)[0]
+from .field import Amounts, Field, State
+from .method import AbstractMethod, Span
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _advance(
-    method: AbstractMethod, stencil: Stencil, density: Density, count: Array
-) -> tuple[Density, Any]:
-    return method.run(stencil, density, count)
+def advance(method: AbstractMethod, field: Field, state: State, span: Span) -> State:
+    return _advance(field, state, method, span)[0]
 
 
-@_advance.defjvp
-def _advance_jvp(method: AbstractMethod, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    stencil, (values, _), count = primals
-    result, notes = _advance(method, *primals)
+@eqx.filter_custom_jvp
+def _advance(field: Field, state: State, method: AbstractMethod, span: Span) -> tuple:
+    return method.run(field, state, span)
 
-    def plain(inputs: Inputs) -> Array:
-        return _plain_steps(stencil.with_coefficients(inputs[0]), inputs[1], count, method.most)
+
+@_advance.def_jvp
+def _advance_jvp(primals: tuple, tangents: tuple) -> tuple:
+    field, state, method, span = primals
+    result, first = _advance(*primals), state.amounts
+    # Only these leaves of the field have a tangent, so the sweeps sum no others.
+    varies = jax.tree.map(lambda _, tangent: tangent is not None, field, tangents[0])
+    varied, fixed = eqx.partition(field, varies)
+    moved = eqx.combine(tangents[1].amounts, jax.tree.map(jnp.zeros_like, first))
+
+    def plain(varied: Field, first: Amounts) -> Amounts:
+        step = functools.partial(method.plain_step, eqx.combine(varied, fixed))
+        return bounded_loop(span, method.most, step, first)
 
     tangent = _linear_map(
-        lambda inputs: jax.linearize(plain, (stencil.coefficients, values))[1](inputs),
-        functools.partial(_in_turn_on_cpu(method.push_forward), stencil, values, count, notes),
-        functools.partial(_in_turn_on_cpu(method.pull_back), stencil, values, count, notes),
-        (tangents[0].coefficients, tangents[1].values),
+        lambda inputs: jax.linearize(plain, varied, first)[1](*inputs),
+        functools.partial(_in_turn_on_cpu(_push_forward), method, varied, fixed, first, span),
+        functools.partial(
+            _in_turn_on_cpu(_pull_back), method, varied, fixed, first, span, result[1]
+        ),
+        (tangents[0], moved),
+        first,
     )
-    fixed = jax.tree.map(lambda note: np.zeros(note.shape, jax.dtypes.float0), notes)
-    return (result, notes), (Density.of(tangent), fixed)
+    none = jax.tree.map(lambda _: None, result)
+    return result, (State.of(tangent)._replace(fault=none[0].fault), none[1])
+
+
+def _push_forward(
+    method: AbstractMethod, varied: Field, fixed: Field, first: Amounts, span: Span, tangents: tuple
+) -> Amounts:
+    def run(varied: Field, first: Amounts) -> Amounts:
+        return method.run(eqx.combine(varied, fixed), State.of(first), span)[0].amounts
+
+    return jax.jvp(run, (varied, first), tangents)[1]
+
+
+def _pull_back(
+    method: AbstractMethod,
+    varied: Field,
+    fixed: Field,
+    first: Amounts,
+    span: Span,
+    notes: PyTree,
+    adjoint: Amounts,
+) -> tuple[Field, Amounts]:
+    zeros = jax.tree.map(jnp.zeros_like, varied)
+    return method.pull_back(eqx.combine(varied, fixed), first, span, notes, adjoint, zeros)
 
 
 def _in_turn_on_cpu(loop: Callable) -> Callable:
     """Under vmap, a CPU runs one problem at a time in its cache, three times as fast.
 
-    Only for loops that are never differentiated, since custom_vmap does not survive that.
+    Only for loops that are never transposed, since custom_vmap does not survive that.
     """
     if jax.default_backend() != "cpu":
         return loop
@@ -60,7 +86,7 @@ def _in_turn_on_cpu(loop: Callable) -> Callable:
 
     # jax.custom_batching.sequential_vmap, except that it allows for nothing being batched.
     @in_turn.def_vmap
-    def _(size: int, batched: list, *arguments: Any) -> tuple[Any, Any]:
+    def _(size: int, batched: list, *arguments: PyTree) -> tuple[PyTree, PyTree]:
         mapped, shared = eqx.partition(list(arguments), batched)
         result = lax.map(lambda one: loop(*eqx.combine(one[1], shared)), (jnp.arange(size), mapped))
         return result, jax.tree.map(lambda _: True, result)
@@ -69,43 +95,45 @@ def _in_turn_on_cpu(loop: Callable) -> Callable:
 
 
 def _linear_map(
-    definition: Callable[[Any], Array],
-    apply: Callable[[Any], Array],
-    transpose: Callable[[Array], Any],
-    inputs: Any,
-) -> Array:
+    definition: Callable, apply: Callable, transpose: Callable, inputs: PyTree, like: PyTree
+) -> PyTree:
     """L(inputs), with its own code for L and L^T; `definition` serves higher derivatives.
 
     custom_vjp would rule out forward mode. custom_linear_solve does not, and L x is the second
     half of the solution of the triangular system (x, y - L x) = (inputs, 0).
     """
-    leaves, tree = jax.tree.flatten(inputs)
-    ends = np.cumsum([leaf.size // leaf.shape[-1] for leaf in leaves]).tolist()
+    (flat, to_inputs), (outputs, to_outputs) = ravel_pytree(inputs), ravel_pytree(like)
 
-    def add_to_last(function: Callable[[Any], Array], rows: Array, sign: int) -> Array:
-        *parts, last = jnp.split(rows, ends)
-        parts = [part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
-        return jnp.vstack([rows[:-1], last + sign * function(tree.unflatten(parts))])
+    def adding(function: Callable, both: Array, sign: int) -> Array:
+        x, y = jnp.split(both, [len(flat)])
+        return jnp.concatenate([x, y + sign * ravel_pytree(function(to_inputs(x)))[0]])
 
-    def solve_transposed(_: Any, rows: Array) -> Array:
-        return jnp.vstack([rows[:-1] + jnp.vstack(jax.tree.leaves(transpose(rows[-1]))), rows[-1]])
+    def solve_transposed(_: Callable, both: Array) -> Array:
+        x, y = jnp.split(both, [len(flat)])
+        return jnp.concatenate([x + ravel_pytree(transpose(to_outputs(y)))[0], y])
 
     # One array, because the transpose rule wants every part of the right-hand side to be linear.
-    return lax.custom_linear_solve(
-        matvec=lambda rows: add_to_last(definition, rows, -1),
-        b=jnp.vstack([*leaves, jnp.zeros_like(leaves[-1])]),
-        solve=lambda _, rows: add_to_last(apply, rows, 1),
+    solution = lax.custom_linear_solve(
+        matvec=lambda both: adding(definition, both, -1),
+        b=jnp.pad(flat, (0, len(outputs))),
+        solve=lambda _, both: adding(apply, both, 1),
         transpose_solve=solve_transposed,
-    )[-1]
+    )
+    return to_outputs(solution[len(flat) :])
 
 
-def _plain_steps(stencil: Stencil, values: Array, count: Array, most: int) -> Array:
-    blocks, block = blocks_for(most)
+def bounded_loop(span: Span, most: int, step: Callable, state: PyTree) -> PyTree:
+    """`step(state, index)` over the span, in a form that reverse mode takes in blocks."""
+    (begin, end), block = span, math.isqrt(max(most, 1) - 1) + 1
 
-    def one_step(values: Array, index: Array) -> tuple[Array, None]:
-        return stencil.step(stencil.pad(values), index < count), None
+    def one_step(state: PyTree, index: Array) -> tuple[PyTree, None]:
+        after = step(state, jnp.minimum(index, end - 1))
+        return jax.tree.map(lambda new, old: jnp.where(index < end, new, old), after, state), None
 
-    def one_block(values: Array, first: Array) -> tuple[Array, None]:
-        return lax.scan(jax.checkpoint(one_step), values, first + jnp.arange(block))
+    def one_block(state: PyTree, first: Array) -> tuple[PyTree, None]:
+        indices = first + jnp.arange(block, dtype=first.dtype)
+        run = functools.partial(lax.scan, jax.checkpoint(one_step, prevent_cse=False), xs=indices)
+        return lax.cond(first < end, lambda state: run(state)[0], lambda state: state, state), None
 
-    return lax.scan(jax.checkpoint(one_block), values, block * jnp.arange(blocks))[0]
+    firsts = begin + block * jnp.arange(block, dtype=begin.dtype)
+    return lax.scan(jax.checkpoint(one_block, prevent_cse=False), state, firsts)[0]

@@ -7,7 +7,7 @@ change; so a uniform background takes no part in the rounding.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +18,10 @@ from jaxtyping import Array
 from .._chain.stencil import Stencil
 from .._support.checks import float_dtype
 from .._support.platforms import loop
-from .method import AbstractMethod, Density, Inputs
+from .._support.types import Numbers
+from .adjoint import stencil_sums
+from .field import Amounts, Density, Field, State
+from .method import AbstractMethod, Span
 from .stepping import alternate
 
 # A leap's rounding errors are relative to the peak that it starts from. So a run goes in stages,
@@ -42,15 +45,17 @@ class _Sweep(NamedTuple):
     adjoint: Array
     growth: Array
     by_first: Array
-    totals: list[Array]
+    totals: Stencil
 
 
 class Leaping(AbstractMethod):
     most: int = eqx.field(static=True)
     continuous: bool = eqx.field(static=True, default=False)
+    name: ClassVar[str] = "leap"
 
-    def run(self, stencil: Stencil, density: Density, count: Array) -> tuple[Density, Array]:
-        """The notes are the lengths of the stages. JAX can differentiate this in forward mode."""
+    def run(self, field: Field, state: State, span: Span) -> tuple[State, Array]:
+        """The notes are the lengths of the stages."""
+        (stencil,), (density,), count = field.stencils, state.densities, span[1] - span[0]
         last = min(_MOST_STAGES, self.most) - 1
 
         def attempt(state: tuple) -> tuple:
@@ -77,29 +82,19 @@ class Leaping(AbstractMethod):
             )
 
         trial = _first_trial(abs(lax.stop_gradient(density.values)), 0)
-        state = density, jnp.zeros(last + 1, count.dtype), jnp.int32(0), trial
-        return lax.while_loop(lambda state: state[1].sum() < count, attempt, state)[:2]
+        carry = density, jnp.zeros(last + 1, count.dtype), jnp.int32(0), trial
+        density, lengths, *_ = lax.while_loop(lambda carry: carry[1].sum() < count, attempt, carry)
+        return state._replace(densities=(density,)), lengths
 
     def change(self, stencil: Stencil, values: Array, steps: Array) -> Array:
         """What one leap adds to the values."""
         sums, increments = _clenshaw(stencil, values, self._weights(steps))
         return 2 * sums - increments
 
-    def push_forward(
-        self, stencil: Stencil, values: Array, count: Array, notes: Array, tangents: Inputs
-    ) -> Array:
-        def staged(coefficients: list[Array], values: Array) -> Array:
-            varied = stencil.with_coefficients(coefficients)
-            stages = jnp.count_nonzero(notes)
-            return lax.fori_loop(
-                0, stages, lambda k, u: u + self.change(varied, u, notes[k]), values
-            )
-
-        return jax.jvp(staged, (stencil.coefficients, values), tangents)[1]
-
     def pull_back(
-        self, stencil: Stencil, values: Array, count: Array, notes: Array, cotangent: Array
-    ) -> Inputs:
+        self, field: Field, first: Amounts, span: Span, notes: Array, adjoint: Amounts, sums: Field
+    ) -> tuple[Field, Amounts]:
+        (stencil,), (values,) = field.stencils, first.values
         stages, linear = jnp.count_nonzero(notes), stencil.with_source(None)
         backward = stencil.transposed()
 
@@ -119,39 +114,34 @@ class Leaping(AbstractMethod):
             first = stencil.change(start)
 
             # The recurrence runs backwards as well as forwards, so its terms need not be kept.
-            def undo_term(done: Array, now: _Sweep, spare: _Sweep, _: Any) -> _Sweep:
+            def undo_term(done: Array, now: _Sweep, spare: _Sweep, _: object) -> _Sweep:
                 weight, adjoint = weights.tails[done + 1], stencil.read(now.adjoint)
                 sums = stencil.add(-stencil.read(now.increments), now.sums, spare.sums)
                 lessened = -2 * linear.change(sums) - weight * first
                 growth = stencil.add(2 * backward.change(now.adjoint), now.growth, spare.growth)
-                factors = zip(now.totals, linear.factors(sums), strict=True)
                 return _Sweep(
                     sums,
                     stencil.add(lessened, now.increments, spare.increments),
                     stencil.add(stencil.read(growth), now.adjoint, spare.adjoint),
                     growth,
                     stencil.add(weight * adjoint, now.by_first, spare.by_first),
-                    [total + 2 * adjoint * factor for total, factor in factors],
+                    stencil_sums(now.totals, (2 * adjoint, linear.factors(sums))),
                 )
 
-            own = len(linear.coefficients)
-            buffers: Any = map(
-                stencil.pad, (sums, increments, cotangent, 2 * cotangent, 0 * values)
-            )
-            *_, padded, totals[:own] = alternate(
-                undo_term, _Sweep(*buffers, totals=totals[:own]), weights.terms
-            )
-            by_first = stencil.read(padded)
-            totals = [t + by_first * f for t, f in zip(totals, stencil.factors(start), strict=True)]
+            buffers = map(stencil.pad, (sums, increments, cotangent, 2 * cotangent, 0 * values))
+            swept = _Sweep(*buffers, totals=totals.with_source(None))
+            *_, padded, own = alternate(undo_term, swept, weights.terms)
+            product = stencil.read(padded), stencil.factors(start)
+            totals = stencil_sums(own.with_source(totals.source), product)
             return totals, cotangent + backward.change(padded)
 
-        zeros = list(map(jnp.zeros_like, stencil.coefficients))
-        return lax.fori_loop(0, stages, undo_stage, (zeros, cotangent))
+        totals, by_values = lax.fori_loop(0, stages, undo_stage, (*sums.stencils, *adjoint.values))
+        return sums.with_stencils([totals]), adjoint._replace(values=(by_values,))
 
     def _weights(self, steps: Array) -> Weights:
         """By a recurrence from the far tail inwards, which is stable for both laws."""
         tosses = steps.astype(float)
-        terms = terms_for(tosses).astype(steps.dtype)
+        terms = jnp.asarray(terms_for(tosses), steps.dtype)
         if not self.continuous:
             terms = jnp.minimum(steps, terms + (steps - terms) % 2)
 
@@ -169,7 +159,7 @@ class Leaping(AbstractMethod):
         return Weights(tails * (2 / (centre + 2 * tail)), terms + terms % 2)
 
 
-def terms_for(steps: Any) -> Any:
+def terms_for(steps: Numbers | float) -> Numbers | float:
     """Enough that the tosses end further out with a chance below the rounding error."""
     deviations = 5.55 if float_dtype().itemsize == 4 else 8.3
     return deviations * steps**0.5 + deviations**2 / 10
@@ -179,7 +169,7 @@ def _clenshaw(stencil: Stencil, values: Array, weights: Weights) -> tuple[Array,
     """The recurrence's last sums, and their last increments."""
     first, linear = stencil.change(stencil.pad(values)), stencil.with_source(None)
 
-    def term(done: Array, now: tuple, spare: tuple, _: Any) -> tuple[Array, Array]:
+    def term(done: Array, now: tuple, spare: tuple, _: object) -> tuple[Array, Array]:
         more = 2 * linear.change(now[0]) + weights.tails[weights.terms - done] * first
         increments = stencil.add(more, now[1], spare[1])
         return stencil.add(stencil.read(increments), now[0], spare[0]), increments
@@ -189,7 +179,7 @@ def _clenshaw(stencil: Stencil, values: Array, weights: Weights) -> tuple[Array,
     return stencil.read(sums), stencil.read(increments)
 
 
-def _first_trial(sizes: Array, elapsed: Any) -> Array:
+def _first_trial(sizes: Array, elapsed: Array | int) -> Array:
     """All the way, unless the density is so sharp that spreading could take its peak too low."""
     occupied = sizes.sum() / jnp.maximum(sizes.max(), jnp.finfo(sizes.dtype).tiny)
     sharp = (occupied > 0) & (occupied * _MOST_FALL < sizes.size)

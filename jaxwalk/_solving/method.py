@@ -1,51 +1,40 @@
-"""What `solve` asks of a way to apply a stencil many times."""
+"""What `solve` asks of a way to take a field through time."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, PyTree
 
 from .._chain.stencil import Stencil
+from .field import Amounts, Density, Field, State
 
-# What a run is differentiated by: the stencil's coefficients, and the starting values.
-Inputs = tuple[list[Array], Array]
-
-
-class Density(NamedTuple):
-    """Values, with the part of them that rounding has left over so far."""
-
-    values: Float[Array, " cells"]
-    remainder: Float[Array, " cells"]
-
-    @classmethod
-    def of(cls, values: Array) -> "Density":
-        return cls(values, jnp.zeros_like(values))
-
-    @classmethod
-    def summing(cls, large: Array, small: Array) -> "Density":
-        values = large + small
-        return cls(values, small - (values - large))
+# The first step, and the one after the last.
+Span = tuple[Array, Array]
 
 
 class AbstractMethod(eqx.Module):
     """`most` bounds the count of steps, and so the size of every buffer."""
 
     most: eqx.AbstractVar[int]
+    name: ClassVar[str]
 
     @abc.abstractmethod
-    def run(self, stencil: Stencil, density: Density, count: Array) -> tuple[Density, Any]:
-        """The density after `count` steps, and any notes that the derivatives need."""
-
-    @abc.abstractmethod
-    def push_forward(
-        self, stencil: Stencil, values: Array, count: Array, notes: Any, tangents: Inputs
-    ) -> Array:
-        """The tangent of the final values."""
+    def run(self, field: Field, state: State, span: Span) -> tuple[State, PyTree]:
+        """The state after the span, and notes for `pull_back`. Forward mode goes through it."""
 
     @abc.abstractmethod
     def pull_back(
-        self, stencil: Stencil, values: Array, count: Array, notes: Any, cotangent: Array
-    ) -> Inputs:
-        """The transpose of `push_forward`."""
+        self, field: Field, first: Amounts, span: Span, notes: PyTree, adjoint: Amounts, sums: Field
+    ) -> tuple[Field, Amounts]:
+        """`sums` plus the derivatives by the leaves that it has; and those by `first`."""
+
+    def plain_step(self, field: Field, amounts: Amounts, step: Array) -> Amounts:
+        """One step that JAX can differentiate in any mode, for higher derivatives."""
+        return field.step(amounts, step)
+
+    def evolve(self, stencil: Stencil, density: Density, steps: Array) -> tuple[Density, PyTree]:
+        """`run`, for one stencil."""
+        state = State.of(Amounts((), (None,)))._replace(densities=(density,))
+        state, notes = self.run(Field((stencil,)), state, (0 * steps, steps))
+        return state.densities[0], notes

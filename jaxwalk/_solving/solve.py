@@ -1,41 +1,48 @@
 """The deterministic solution: a chain applied to a density."""
 
 from collections.abc import Mapping
-from typing import Any, overload
+from typing import TypedDict, Unpack, overload
 
 import jax
-from jaxtyping import Array, ArrayLike, Float
 
 from .._chain.chain import Chain
-from .._chain.stencil import density_stencil
-from .._chain.transitions import Transitions
 from .._geometry.tensor import as_device_array
-from .._interactions.system import System
-from .._model.start import starts_for
+from .._interactions.faults import raise_fault
+from .._interactions.system import System, gives_nan
+from .._model.model import Model
+from .._model.start import Start, starts_for
 from .._results.observe import Observe, observed_shapes
 from .._results.schedule import schedule_for
 from .._results.solution import Solution
-from .._results.species import SystemResult
-from .._support.checks import length_of, one_of
+from .._results.species import SystemResult, result_of
+from .._support.checks import length_of
 from .._support.compile import WORTH_SPLITTING, compiled
 from .._support.memory import require_memory, tree_bytes
-from .choice import METHODS, density_method
-from .derivatives import advance
-from .frames import scan_frames, stays_non_negative, surviving, without_rounding_errors
-from .leaping import Leaping
-from .method import AbstractMethod, Density
-from .systems import solve_system
+from .._support.types import Values
+from .choice import density_method
+from .default_steps import solvable_steps
+from .frames import run_frames
+
+
+class SolveOptions(TypedDict, total=False):
+    """The keywords of `solve`, so that an editor completes and checks them."""
+
+    times: Values | None
+    observe: Observe | None
+    method: str
 
 
 @overload
-def solve(chain: Chain, start: Float[ArrayLike, "*shape"], **options: Any) -> Solution: ...
+def solve(chain: Chain, start: Values, **options: Unpack[SolveOptions]) -> Solution: ...
 @overload
-def solve(chain: System, start: Mapping[str, Any], **options: Any) -> SystemResult: ...
+def solve(
+    chain: System, start: Mapping[str, Values], **options: Unpack[SolveOptions]
+) -> SystemResult: ...
 def solve(  # pyright: ignore[reportInconsistentOverload]
     chain: Chain | System,
-    start: Any,
+    start: Start,
     *,
-    times: Any = None,
+    times: Values | None = None,
     observe: Observe | None = None,
     method: str = "step",
 ) -> Solution | SystemResult:
@@ -52,56 +59,32 @@ def solve(  # pyright: ignore[reportInconsistentOverload]
         method: "step" takes each step. "leap" gives the same within 2e-5 of the peak, at the cost
             of the steps' square root; it needs a reversible chain. "auto" picks the faster.
     """
-    starts, frames = starts_for(chain, start), length_of(times) or 1
-    starts = [as_device_array(start) for start in starts]
-    frame_bytes = tree_bytes(starts if observe is None else observed_shapes(observe, chain))
+    model, saved = Model.of(chain), length_of(times) or 1
+    starts = list(map(as_device_array, starts_for(model, start)))
     require_memory(
-        frames * frame_bytes,
-        f"A solution at {frames:,} times",
+        saved * tree_bytes(starts if observe is None else observed_shapes(observe, model)),
+        f"A solution at {saved:,} times",
         "Save fewer times, or keep a summary of each with observe=.",
     )
-    if isinstance(chain, System):
-        if one_of(method, "method", METHODS) == "leap":
-            raise ValueError(
-                "method='leap' cannot skip the steps between reactions. Use 'step' or 'auto'."
-            )
-        return solve_system(chain, starts, times, observe)
-    problem, transitions = chain.problem, chain.transitions
-    schedule = schedule_for(problem, times)
-    chosen = density_method(chain, schedule.stops, method)
-    run = compiled(_run, split_loops=transitions.cells.count >= WORTH_SPLITTING)
-    saved, survival = jax.tree.map(
-        schedule.reorder, run(transitions, starts[0], schedule.stops, chosen, observe)
+    model, limit = solvable_steps(model, starts)
+    schedule = schedule_for(model.problem, times)
+    chosen = density_method(model, schedule.stops, method)
+    run = compiled(
+        run_frames, split_loops=model.chains[0].transitions.cells.count >= WORTH_SPLITTING
     )
-    density, observed = (saved, None) if observe is None else (None, saved)
-    name = "leap" if isinstance(chosen, Leaping) else "step"
-    return Solution(
-        problem=problem,
-        times=schedule.times,
-        density=density,
-        observed=observed,
-        survival=survival,
-        method=name,
-    )
-
-
-def _run(
-    transitions: Transitions,
-    start: Array,
-    stops: Array,
-    method: AbstractMethod,
-    observe: Observe | None,
-) -> tuple[Any, Array]:
-    cells, stencil = transitions.cells, density_stencil(transitions)
-    start = cells.average(start)
-    non_negative = stays_non_negative(transitions, start)
-
-    def to_next_frame(state: Density, span: tuple[Array, Array]) -> tuple[Density, Any]:
-        before, stop = span
-        state = advance(method, stencil, state, stop - before)
-        values = without_rounding_errors(transitions, state.values, stop, non_negative)
-        density = cells.to_sites(values)
-        survival = surviving(transitions, start, values, stop)
-        return state, (density if observe is None else observe(density), survival)
-
-    return scan_frames(to_next_frame, Density.of(start), stops, observe is not None)[1]
+    frames, fault = run(model.dynamics(limit=limit), starts, schedule.stops, chosen, observe)
+    if model.reactions and not gives_nan(model):
+        frames = raise_fault(frames, fault, model, walking=False)
+    densities, observed, survival = jax.tree.map(schedule.reorder, frames)
+    members = [
+        Solution(
+            problem=own.problem,
+            times=schedule.times,
+            density=densities and densities[k],
+            observed=None,
+            survival=survival[k],
+            method=chosen.name,
+        )
+        for k, own in enumerate(model.chains)
+    ]
+    return result_of(model, members, observed)

@@ -1,23 +1,24 @@
-"""A stencil applied step by step.
-
-The tangent is a second stencil run beside the first, and its transpose is a backward sweep that
-keeps about 2 sqrt(steps) densities.
-"""
+"""Forward Euler, step by step, and its adjoint."""
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from .._chain.stencil import Stencil
-from .._support.platforms import loop
-from .method import AbstractMethod, Density, Inputs
+from .._interactions.faults import NONE, OVERFLOW, Fault
+from .._support.platforms import LONGEST_RUN, by_platform, loop
+from .adjoint import pulled_back, rewind, stencil_sums
+from .field import Amounts, Density, Field, State, added, non_negative
+from .method import AbstractMethod, Span
 
 T = TypeVar("T")
+Buffers = list[Array]  # padded, one for each species
 
 # The steps whose changes are summed apart from the density, so that they outgrow its rounding.
 _STRETCH = 512
@@ -25,130 +26,244 @@ _STRETCH = 512
 
 class Stepping(AbstractMethod):
     most: int = eqx.field(static=True)
+    name: ClassVar[str] = "step"
 
-    def run(self, stencil: Stencil, density: Density, count: Array) -> tuple[Density, None]:
-        def stretch(_: Array, steps: Array, density: Density) -> Density:
-            base, about_base, offsets = rebased(stencil, density, steps)
-            return Density.summing(base, _repeat(about_base, offsets, steps))
+    def run(self, field: Field, state: State, span: Span) -> tuple[State, None]:
+        begin, end = span
 
-        return in_stretches(count, stretch, density), None
+        def stretch(index: Array, before: State) -> State:
+            first = begin + index * _STRETCH
+            steps = jnp.minimum(end - first, _STRETCH)
+            if field.kinetics is None:
+                return _stretch(field, before, first, steps)
+            # After a fault there is nothing left to compute.
+            steps = jnp.where(before.fault.kind == NONE, steps, 0)
+            after = _stretch(field, before, first, steps)
+            sound = jnp.stack([jnp.isfinite(u).all() for u, _ in after.densities]).all()
+            replayed = lax.stop_gradient((field, before))
+            return after._replace(fault=_first_fault(*replayed, first, jnp.where(sound, 0, steps)))
 
-    def push_forward(
-        self, stencil: Stencil, values: Array, count: Array, notes: None, tangents: Inputs
-    ) -> Array:
-        perturbation = stencil.with_coefficients(tangents[0])
-        linear = perturbation.with_source(None)
-
-        def stretch(_: Array, steps: Array, state: tuple[Density, Array]) -> tuple[Density, Array]:
-            density, tangent = state
-            base, about_base, offsets = rebased(stencil, density, steps)
-            forced = stencil.with_source(perturbation.change(stencil.pad(base)))
-
-            def step(_: Array, source: tuple, target: tuple, active: Any) -> tuple:
-                pushed = forced.step(source[1], active) + jnp.where(
-                    active, linear.change(source[0]), 0
-                )
-                moved = about_base.step(source[0], active)
-                return stencil.write(moved, target[0]), stencil.write(pushed, target[1])
-
-            first = stencil.pad(offsets), stencil.pad(tangent)
-            offsets, tangent = map(stencil.read, alternate(step, first, steps))
-            return Density.summing(base, offsets), tangent
-
-        return in_stretches(count, stretch, (Density.of(values), tangents[1]))[1]
+        return lax.fori_loop(0, (end - begin - 1) // _STRETCH + 1, stretch, state), None
 
     def pull_back(
-        self, stencil: Stencil, values: Array, count: Array, notes: None, cotangent: Array
-    ) -> Inputs:
-        blocks, block = blocks_for(self.most)
-        used = (count + block - 1) // block
-        backward, padded = stencil.transposed(), stencil.pad(cotangent)
-        stride = len(padded)
+        self, field: Field, first: Amounts, span: Span, notes: None, adjoint: Amounts, sums: Field
+    ) -> tuple[Field, Amounts]:
+        """It keeps about 2 sqrt(steps) densities."""
 
-        def checkpoint(index: Array, state: tuple[Array, Density]) -> tuple[Array, Density]:
-            density, _ = self.run(stencil, state[1], jnp.asarray(block))
-            return state[0].at[index].set(density.values), density
+        def in_blocks(block: int, whole: bool) -> tuple[Field, Amounts]:
+            sweep = _Sweep(field, span, block, whole, adjoint)
+            return sweep.back_to(first, sums, slots=math.ceil(self.most / block) + 1)
 
-        saved = jnp.broadcast_to(values, (blocks, len(values)))
-        saved, _ = lax.fori_loop(1, used, checkpoint, (saved, Density.of(values)))
-
-        def record(pair: Array, history: tuple) -> tuple:
-            """The values before each even step and each odd one, end to end in two buffers."""
-            (even, odd), at = history, pair * stride
-            odd = stencil.write(stencil.step(even, at=at), odd, at)
-            return stencil.write(stencil.step(odd, at=at), even, at + stride), odd
-
-        def undo_block(done: Array, state: tuple) -> tuple:
-            (even, odd), *swept = state
-            first = (used - 1 - done) * block
-            pairs = (jnp.minimum(block, count - first) + 1) // 2
-            even, odd = loop(0, pairs, record, (stencil.write(saved[first // block], even), odd))
-
-            def undo_pair(undone: Array, swept: list) -> list:
-                after_even, after_odd, sums = swept
-                pair = pairs - 1 - undone
-                left = count - first - 2 * pair  # steps from this pair to the end
-                after_odd = backward.write(backward.step(after_even, left > 2), after_odd)
-                after_even = backward.write(backward.step(after_odd, left > 1), after_even)
-                by_even = stencil.read(after_even)
-                by_odd = jnp.where(left > 1, stencil.read(after_odd), 0)
-                factors = stencil.factors(even, pair * stride), stencil.factors(odd, pair * stride)
-                sums = [
-                    s + (by_even * e + by_odd * o) for s, e, o in zip(sums, *factors, strict=True)
-                ]
-                return [after_even, after_odd, sums]
-
-            return (even, odd), *loop(0, pairs, undo_pair, swept)
-
-        history = jnp.zeros((block // 2 + 1) * stride, padded.dtype)
-        zeros = list(map(jnp.zeros_like, stencil.coefficients))
-        _, after_first, _, sums = lax.fori_loop(
-            0, used, undo_block, ((history,) * 2, padded, padded, zeros)
+        # An accelerator waits for the host in any loop whose length it does not know.
+        return by_platform(
+            lambda: in_blocks(2 * math.ceil(math.sqrt(self.most) / 2), False),
+            lambda: in_blocks(min(LONGEST_RUN, 2 * self.most), True),
         )
-        return sums, backward.step(after_first, count > 0)
 
 
-def blocks_for(most: int) -> tuple[int, int]:
-    """How many blocks of steps, and their even length, each about the square root of `most`."""
-    block = 2 * math.ceil(math.sqrt(max(most, 1)) / 2)
-    return math.ceil(max(most, 1) / block), block
-
-
-def rebased(
-    stencil: Stencil, density: Density, steps: Array, change: Array | None = None
-) -> tuple[Array, Stencil, Array]:
-    """A base that holds still for `steps`, the stencil of the offsets from it, and those offsets.
+def _stretch(field: Field, state: State, first: Array, steps: Array | int) -> State:
+    """The steps are taken in offsets from a base that holds still.
 
     A cell that changes slowly is its own base, so that an increment far below its rounding still
     counts. One that changes fast has none, and keeps its relative precision as it falls.
     """
-    values, remainder = density
-    change = stencil.change(stencil.pad(values)) if change is None else change
-    base = jnp.where(2 * steps * abs(change) < abs(values), values, 0)
-    return base, stencil.with_source(stencil.change(stencil.pad(base))), values - base + remainder
+    values = state.amounts.values
+    changes = added(field.moves(values), field.reactions(values, first))
+    pairs = zip(values, changes, strict=True)
+    bases = [jnp.where(2 * steps * abs(change) < abs(u), u, 0) for u, change in pairs]
+    stencils = [
+        s.with_source(s.change(s.pad(u))) for s, u in zip(field.stencils, bases, strict=True)
+    ]
+
+    def step(index: Array, source: tuple, target: tuple, active: Array | bool) -> tuple:
+        before, moved = (
+            map(Stencil.read, stencils, source[0]),
+            list(map(Stencil.step, stencils, source[0])),
+        )
+        if len(moved) > 1:
+            # Or else each species' kernel would move all the others again.
+            moved = lax.optimization_barrier(moved)
+        after = added(moved, field.reactions(added(bases, moved), first + index, marking=True))
+        before = list(before)
+        after = [jnp.where(active, new, old) for new, old in zip(after, before, strict=True)]
+        removed = field.removed([jnp.where(active, u, 0) for u in added(bases, before)])
+        return list(map(Stencil.write, stencils, after, target[0])), added(source[1], removed)
+
+    parts = zip(stencils, state.densities, bases, strict=True)
+    offsets = [stencil.pad(u - base + remainder) for stencil, (u, remainder), base in parts]
+    offsets, lost = alternate(step, (offsets, jax.tree.map(jnp.zeros_like, state.lost)), steps)
+    densities = tuple(map(Density.summing, bases, map(Stencil.read, stencils, offsets)))
+    return State(densities, added(state.lost, lost), state.fault)
 
 
-def alternate(step: Callable[[Array, T, T, Any], T], buffers: T, count: Array) -> T:
+def alternate(step: Callable[[Array, T, T, Array | bool], T], buffers: T, count: Array | int) -> T:
     """`count` of `step(index, source, target, active)`. Two buffers take turns, uncopied."""
 
     def two_steps(pair: Array, both: tuple[T, T]) -> tuple[T, T]:
         odd = step(2 * pair, both[0], both[1], True)
         return step(2 * pair + 1, odd, both[0], 2 * pair + 1 < count), odd
 
-    return loop(0, (count + 1) // 2, two_steps, (buffers, buffers))[0]
+    repeat = lax.fori_loop if isinstance(count, int) else loop
+    return repeat(0, (count + 1) // 2, two_steps, (buffers, buffers))[0]
 
 
-def _repeat(stencil: Stencil, values: Array, count: Array) -> Array:
-    def step(_: Array, source: Array, target: Array, active: Any) -> Array:
-        return stencil.write(stencil.step(source, active), target)
+def _first_fault(field: Field, state: State, first: Array, steps: Array) -> Fault:
+    """Takes again the steps in which a NaN appeared, to find its cause."""
+    kinetics = field.kinetics
+    assert kinetics is not None
 
-    return stencil.read(alternate(step, stencil.pad(values), count))
+    def inspect(carry: tuple) -> tuple:
+        step, values, fault, _ = carry
+        moved = list(map(non_negative, added(values, field.moves(values))))
+        events, bad_rates = kinetics.events(moved, step)
+        # This run rounds a little differently, and must not miss what the other found.
+        fault = kinetics.inspect(fault, step, moved, events, bad_rates, leeway=0.999)
+        values = added(moved, kinetics.changes(events))
+        busiest = jnp.stack([each.max() for each in events]).argmax().astype(jnp.int32)
+        fault = fault.noting(~jnp.isfinite(jnp.stack(values)).all(), OVERFLOW, busiest, step)
+        return step + 1, values, fault, busiest
+
+    step, _, fault, busiest = lax.while_loop(
+        lambda carry: (carry[0] < first + steps) & (carry[2].kind == NONE),
+        inspect,
+        (first, state.amounts.values, state.fault, jnp.int32(0)),
+    )
+    return fault.noting(steps > 0, OVERFLOW, busiest, step)
 
 
-def in_stretches(count: Array, stretch: Callable[[Array, Array, T], T], state: T) -> T:
-    """Calls `stretch(steps done, steps to take, state)`."""
+class _Sweep:
+    """Blocks of steps, each recorded from its checkpoint and then undone a pair at a time.
 
-    def one(index: Array, state: T) -> T:
-        return stretch(index * _STRETCH, jnp.minimum(count - index * _STRETCH, _STRETCH), state)
+    The adjoint that it carries is that of the values between a step's moves and its reactions. With
+    `whole`, the last block is as long as the others, and its steps past the end change nothing.
+    """
 
-    return lax.fori_loop(0, (count - 1) // _STRETCH + 1, one, state)
+    def __init__(self, field: Field, span: Span, block: int, whole: bool, last: Amounts) -> None:
+        self._field, (self._begin, self._end) = field, span
+        self._block, self._whole, self._last = block, whole, last
+        self._backward = [stencil.transposed() for stencil in field.stencils]
+        self._padded = list(map(Stencil.pad, field.stencils, last.values))
+
+    def back_to(self, first: Amounts, sums: Field, slots: int) -> tuple[Field, Amounts]:
+        field, block, count = self._field, self._block, self._end - self._begin
+
+        def one_block(index: Array, values: tuple) -> tuple:
+            state = _stretch(field, field.state(values), self._begin + index * block, block)
+            return state.amounts.values
+
+        # The values before each even step and each odd one, and after their moves, end to end.
+        empty = [jnp.zeros((block // 2 + 1) * len(each), each.dtype) for each in self._padded]
+        history = (empty, empty), ((empty, empty) if field.kinetics else (None, None))
+        carry = history, self._padded, self._padded, sums
+        blocks = -(-count // block)
+        _, adjoint, _, sums = rewind(
+            one_block, self._undo_block, first.values, carry, blocks, slots
+        )
+        sums, adjoint = self._before_moves(first.values, adjoint, self._begin, sums)
+        return sums, Amounts(tuple(adjoint), self._last.lost)
+
+    def _undo_block(self, index: Array, values: tuple, carry: tuple) -> tuple:
+        ((even, odd), moved), *swept = carry
+        stencils, first = self._field.stencils, self._begin + index * self._block
+        pairs = self._block // 2
+        pairs = pairs if self._whole else jnp.minimum(pairs, (self._end - first + 1) // 2)
+
+        def record(pair: Array, history: tuple) -> tuple:
+            (even, odd), (after_even, after_odd) = history
+            odd, after_even = self._record(even, odd, after_even, first + 2 * pair, pair, pair)
+            even, after_odd = self._record(
+                odd, even, after_odd, first + 2 * pair + 1, pair, pair + 1
+            )
+            return (even, odd), (after_even, after_odd)
+
+        even = list(map(Stencil.write, stencils, values, even))
+        history = (even, odd), (after_even, after_odd) = lax.fori_loop(
+            0, pairs, record, ((even, odd), moved)
+        )
+
+        def undo_pair(undone: Array, swept: list) -> list:
+            by_even, by_odd, sums = swept
+            pair = pairs - 1 - undone
+            step, at = first + 2 * pair, self._places(pair)
+            later = self._read(even, pair + 1), after_odd and self._read(after_odd, pair)
+            sums, by_odd = self._undo(by_even, by_odd, *later, step + 1, sums)
+            earlier = self._read(odd, pair), after_even and self._read(after_even, pair)
+            sums, by_even = self._undo(by_odd, by_even, *earlier, step, sums)
+            totals = []
+            for k, (stencil, total) in enumerate(zip(stencils, sums.stencils, strict=True)):
+                products = [
+                    (
+                        jnp.where(own < self._end, stencil.read(by[k]), 0),
+                        stencil.factors(before[k], at[k]),
+                    )
+                    for own, by, before in ((step, by_even, even), (step + 1, by_odd, odd))
+                ]
+                totals.append(stencil_sums(total, *products))
+            return [by_even, by_odd, sums.with_stencils(totals)]
+
+        return history, *lax.fori_loop(0, pairs, undo_pair, swept)
+
+    def _record(
+        self,
+        source: Buffers,
+        target: Buffers,
+        moved: Buffers | None,
+        step: Array,
+        at: Array,
+        to: Array,
+    ) -> tuple[Buffers, Buffers | None]:
+        field, here = self._field, self._places(at)
+        parts = zip(field.stencils, source, here, strict=True)
+        values = [stencil.step(buffer, step < self._end, at) for stencil, buffer, at in parts]
+        if moved is not None:
+            moved = list(map(Stencil.write, field.stencils, values, moved, here))
+            values = self._read(moved, at)
+            reacted = added(values, field.reactions(values, step))
+            values = [
+                jnp.where(step < self._end, *each) for each in zip(reacted, values, strict=True)
+            ]
+        return list(map(Stencil.write, field.stencils, values, target, self._places(to))), moved
+
+    def _undo(
+        self,
+        source: Buffers,
+        target: Buffers,
+        after: list,
+        moved: list | None,
+        step: Array,
+        sums: Field,
+    ) -> tuple[Field, Buffers]:
+        """From the adjoint of the next step to this one's."""
+        sums, adjoint = self._before_moves(after, source, step + 1, sums)
+        if moved is not None:
+            adjoint = lax.optimization_barrier(adjoint)
+            active = [jnp.where(step < self._end, each, 0) for each in adjoint]
+            when = jnp.minimum(step, self._end - 1)
+            sums, more = pulled_back(
+                lambda field, values: field.reactions(values, when),
+                self._field,
+                moved,
+                active,
+                sums,
+            )
+            adjoint = added(adjoint, more)
+        return sums, list(map(Stencil.write, self._backward, adjoint, target))
+
+    def _before_moves(
+        self, values: Sequence[Array], source: Buffers, step: Array, sums: Field
+    ) -> tuple[Field, Sequence[Array]]:
+        active = step < self._end
+        adjoint = [
+            stencil.step(b, active) for stencil, b in zip(self._backward, source, strict=True)
+        ]
+        if not jax.tree.leaves(self._last.lost):
+            return sums, adjoint
+        by_lost = jax.tree.map(lambda each: jnp.where(active, each, 0), self._last.lost)
+        sums, more = pulled_back(Field.removed, self._field, values, by_lost, sums)
+        return sums, added(adjoint, more)
+
+    def _places(self, pair: Array) -> list[Array]:
+        return [pair * len(each) for each in self._padded]
+
+    def _read(self, history: Buffers, pair: Array) -> list[Array]:
+        return list(map(Stencil.read, self._field.stencils, history, self._places(pair)))

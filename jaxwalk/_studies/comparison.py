@@ -19,6 +19,7 @@ from .._ensembles.devices import Devices
 from .._ensembles.placement import ReplicateNeeds, place
 from .._geometry.tensor import as_device_array
 from .._interactions.faults import raise_fault
+from .._model.model import Model
 from .._model.start import start_for
 from .._support.checks import checked_key, whole_number
 from .._support.compile import compiled
@@ -73,9 +74,10 @@ def compare(
     require_memory(
         8 * replicates * cells.count, f"Comparing {replicates:,} replicates", "Use fewer."
     )
+    model = Model.of(chain)
     start = start_for(chain.problem, start)
-    released = release(chain, [start], particles, particle_mass, rounding)
-    walker = Walker.prepare(chain, released, checked_key(key))
+    released = release(model, [start], particles, particle_mass, rounding)
+    walker = Walker.prepare(model, released, checked_key(key))
     window = int(np.clip(_WINDOW_VALUES // sites, 1, _LONGEST_WINDOW))
     plan, sizes = Plan(stepping_cost((chain,))), (walker.mover.working_bytes, 4 * window * sites, 0)
     load = ReplicateNeeds(plan, cells.count, chain.steps, *sizes)
@@ -99,7 +101,7 @@ def compare(
         arguments = np.uint32(first), states[first], begin, stops, wanted, expected
         states[first], error = walk_window(walker, *arguments)
         if (fault := states[first].fault) is not None:
-            raise_fault(None, fault.earliest(wanted), chain, walking=True)
+            raise_fault(None, fault.earliest(wanted), model, walking=True)
         return error.block_until_ready()
 
     by_step, bar = [], Progress(progress, total=replicates * chain.steps)

@@ -22,12 +22,13 @@ from .._chain.stencil import Stencil, density_stencil
 from .._chain.transitions import Transitions
 from .._geometry.lattice import grid_of
 from .._geometry.tensor import as_device_array
+from .._model.model import Model
 from .._model.start import start_for
 from .._results.scaling import scaled
 from .._results.schedule import schedule_for
 from .._solving.choice import buffer_steps, leaping_cost
+from .._solving.field import Density
 from .._solving.leaping import Leaping
-from .._solving.method import Density
 from .._support.checks import checked_key, positive_number, whole_number
 from .._support.compile import WORTH_SPLITTING, compiled
 from .._support.memory import require_memory
@@ -101,7 +102,7 @@ def predict_noise(
         64 * frames * chain.lattice.num_sites, f"Noise at {frames:,} times", "Use fewer."
     )
     start = start_for(problem, start)
-    released = release(chain, [start], particles, particle_mass, rounding)
+    released = release(Model.of(chain), [start], particles, particle_mass, rounding)
     counts = released.counts[0] if released.shares is None else released.shares[0]
 
     # Densities are in particles per interior volume, to stay within float32 in any units.
@@ -177,7 +178,7 @@ class _Leaps(eqx.Module):
     def evolve(self, stencil: Stencil, first: Array, power: int) -> tuple[Array, Array]:
         def to_next(state: tuple, sample: tuple) -> tuple[tuple, None]:
             (density, frames, total), (index, gap, weight) = state, sample
-            density, _ = self.method.run(stencil, density, gap)
+            density, _ = self.method.evolve(stencil, density, gap)
             frames = jnp.where((self.saved == index)[:, None], density.values, frames)
             return (density, frames, total + weight * density.values**power), None
 

@@ -26,7 +26,7 @@ def require(value: T, ok: Scalar, message: str) -> T:
     """Return `value`, to be used in place of the original so that a traced check is kept."""
     known = on_host(ok)
     if known is None:
-        return fail_if(value, ~jnp.all(ok), lambda: message)
+        return fail_if(value, ~jnp.asarray(ok).all(), lambda: message)
     if not known.all():
         raise ValueError(message)
     return value

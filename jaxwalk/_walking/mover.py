@@ -2,21 +2,18 @@
 
 import abc
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
 
-from .._interactions.faults import TOO_MANY_BORN, Fault
+from .._interactions.faults import MOST_PARTICLES, TOO_MANY_BORN, Fault
 from .._sampling import derive_key, poisson, variates
 from .._sampling.threefry import Key
 from .._support import wide
 from .._support.platforms import unfused
-
-# Totals are watched in float32, so the line is drawn a little short of what a count holds.
-MOST_PARTICLES = 2**31 * (1 - 1e-4)
 
 
 class Stream(enum.IntEnum):
@@ -41,7 +38,7 @@ class State(NamedTuple):
     entered: tuple[UInt32[Array, " digits"] | None, ...]
     fault: Fault | None
 
-    def gaining(self, species: int, gained: Array, unseen: Any = 0) -> "State":
+    def gaining(self, species: int, gained: Array, unseen: Array | int = 0) -> "State":
         """With these more particles, by cell, and `unseen` more that came and went."""
         counts, entered = list(self.counts), list(self.entered)
         counts[species] = counts[species] + gained

@@ -1,16 +1,15 @@
 """Turning densities into whole particles."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._chain.chain import Chain
 from .._geometry.grid import Grid
 from .._geometry.lattice import grid_of
-from .._interactions.system import System
+from .._model.model import Model
 from .._support.checks import (
     INT32_MAX,
     float_dtype,
@@ -21,6 +20,7 @@ from .._support.checks import (
     whole_number,
 )
 from .._support.tracing import is_traced
+from .._support.types import Numbers, Scalar
 
 _NOTICEABLE_CHANGE = 0.05
 
@@ -28,26 +28,30 @@ _NOTICEABLE_CHANGE = 0.05
 class Release(NamedTuple):
     """Arrays have the species first. A chain has one."""
 
-    counts: Any  # by site
-    particles: Any
-    particle_mass: Any
+    counts: Numbers  # by site
+    particles: Numbers
+    particle_mass: Numbers
     # With rounding="random": the mean counts, about which each replicate draws its own.
-    shares: Any = None
+    shares: Numbers | None = None
 
 
 def release(
-    model: Chain | System, starts: Sequence[Any], particles: Any, particle_mass: Any, rounding: str
+    model: Model,
+    starts: Sequence[Numbers],
+    particles: Scalar | None,
+    particle_mass: Scalar | None,
+    rounding: str,
 ) -> Release:
     """Round checked starts. Given `particles`, they then share the starts' mass."""
     rounding = one_of(rounding, "rounding", ("nearest", "exact", "random"))
-    if (particles is None) == (particle_mass is None):
+    amount = particle_mass if particles is None else particles
+    if amount is None or not (particles is None or particle_mass is None):
         raise ValueError(
             "Pass either particles=, how many share the start's mass, or particle_mass=, the mass "
             "of each."
         )
     by_mass, start = particles is None, (jnp if is_traced(starts) else np).stack(starts)
     start = require(start, start >= 0, "The start has negative values. Particles need start >= 0.")
-    amount = particle_mass if by_mass else particles
     if not by_mass:
         message = "The start is empty: it is zero at every site. To begin so, pass particle_mass=."
         start = require(start, (start > 0).any(), message)
@@ -63,14 +67,14 @@ def release(
         amount = whole_number(amount, "particles (counts are 32-bit integers)")
     grid = grid_of(model.lattice)
 
-    def round_on_host(start: Any, amount: Any) -> Release:
+    def round_on_host(start: Numbers, amount: Scalar) -> Release:
         return _round(np.asarray(start, float) * grid.volumes(), float(amount), by_mass, rounding)
 
     if is_traced((start, amount)):
         # Rounding needs float64 whatever JAX's precision, to agree with a run outside jit.
         types = [(start.shape, np.int32), (start.shape[:1], np.int32), ((), float_dtype())]
         types += [(start.shape, np.float32)] * (rounding == "random")
-        shapes = Release(*(jax.ShapeDtypeStruct(*each) for each in types))
+        shapes = Release._make([*(jax.ShapeDtypeStruct(*each) for each in types), None][:4])
         arguments = jax.lax.stop_gradient((jnp.asarray(start), jnp.asarray(amount)))
         result = jax.pure_callback(round_on_host, shapes, *arguments, vmap_method="sequential")
     else:
@@ -93,7 +97,7 @@ def release(
     if not is_traced(result):
         masses = np.asarray(start, float) * grid.volumes()
         wanted = masses / amount if by_mass else masses / masses.sum() * amount
-        names = [f" of {name}" for name in model.names] if isinstance(model, System) else [""]
+        names = [name and f" of {name}" for name in model.names]
         for species in zip(names, wanted, result.counts, strict=True):
             _warn_of_rounding(grid, *species, more, rounding == "nearest")
     return result

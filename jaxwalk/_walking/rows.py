@@ -16,8 +16,9 @@ from scipy import sparse
 from .._chain.stencil import Stencil, density_stencil, expectation_stencil
 from .._chain.transitions import Transitions
 from .._solving.choice import buffer_steps, leaping_cost
+from .._solving.field import Density
 from .._solving.leaping import Leaping
-from .._solving.method import AbstractMethod, Density
+from .._solving.method import AbstractMethod
 from .._solving.stepping import Stepping
 from .._support.compile import compiled
 from .._support.platforms import by_platform
@@ -133,7 +134,7 @@ def accumulated(stencil: Stencil, steps: int) -> Array:
 
 
 def _from_nothing(stencil: Stencil, steps: Array) -> Array:
-    return Stepping(0).run(stencil, Density.of(jnp.zeros(stencil.cells)), steps)[0].values
+    return Stepping(0).evolve(stencil, Density.of(jnp.zeros(stencil.cells)), steps)[0].values
 
 
 def _unit_masses(
@@ -143,7 +144,7 @@ def _unit_masses(
 
     def row(cell: Array) -> Array:
         start = jnp.where(jnp.arange(len(volumes)) == cell, 1 / volumes, 0)
-        values = method.run(stencil, Density.of(start), jnp.where(cell < 0, 0, steps))[0].values
+        values = method.evolve(stencil, Density.of(start), jnp.where(cell < 0, 0, steps))[0].values
         return (
             values * volumes
             if transitions.held is None

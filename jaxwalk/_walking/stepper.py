@@ -6,11 +6,11 @@ from jaxtyping import Array, Float
 
 from .._chain.routes import AbstractRoutes
 from .._chain.transitions import Transitions
+from .._interactions.draws import ReactionDraws
 from .._sampling import Chance, by_outcome, conditional_chances, derive_key, multinomial
 from .._sampling.threefry import Key
 from .._support.platforms import loop, unfused
 from .mover import AbstractMover, State, Stream, species_key
-from .reactions import Reactions
 
 MOVES, SEAMS = 0, 1  # a step's two streams of random words
 
@@ -40,7 +40,7 @@ class Moves(eqx.Module):
 
 class Stepper(AbstractMover):
     species: tuple[Moves | None, ...]
-    reactions: Reactions | None
+    reactions: ReactionDraws | None
 
     @property
     def working_bytes(self) -> int:
@@ -71,6 +71,11 @@ class Stepper(AbstractMover):
                     state = state.with_births(species, own, moves.births, step)
             if self.reactions is None:
                 return state
-            return self.reactions.apply(derive_key(for_reactions, replicate, step), state, step)
+            assert state.fault is not None
+            own = derive_key(for_reactions, replicate, step)
+            gains, fault = self.reactions.gains(own, state.counts, state.fault, step)
+            for species, gained in enumerate(gains):
+                state = state if gained is None else state.gaining(species, gained)
+            return state._replace(fault=fault)
 
         return loop(begin, end, one_step, state)

@@ -1,20 +1,19 @@
 """Choosing whether to leap, and how far."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._chain.chain import Chain
 from .._chain.stencil import density_stencil
-from .._interactions.system import System, chains_of
+from .._interactions.faults import MOST_PARTICLES
+from .._model.model import Model
 from .._sampling.alias import WIDEST
 from .._solving.choice import METHODS
 from .._support.checks import one_of, whole_number
 from .._support.memory import available_memory, require_memory
-from .._support.tracing import is_traced
 from .costs import BYTES_PER_ENTRY, LeapCosts, TableCost, stepping_cost
-from .mover import MOST_PARTICLES
 from .rows import accumulated
 
 # Of the tables that a choice may ask for. Building them takes twice that.
@@ -27,11 +26,11 @@ _MOST_LEAPS, _MOST_DRAWS = 32, 2**26
 class Workload(NamedTuple):
     """What a walk is to do, as far as its cost goes."""
 
-    stops: Any
+    stops: np.ndarray
     replicates: int
-    particles: Any  # at the start of the first leg
-    occupied: Any  # by site: the most that any replicate may start with
-    density_of_one: Any  # by cell
+    particles: int  # at the start of the first leg
+    occupied: np.ndarray  # by site: the most that any replicate may start with
+    density_of_one: np.ndarray  # by cell
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,22 +59,22 @@ class Plan:
         return self.building + self.step_cost * steps * replicates
 
 
-def plan_walk(model: Chain | System, workload: Workload, method: str, stride: int | None) -> Plan:
-    chains, reacts = chains_of(model), isinstance(model, System)
-    stepping = Plan(stepping_cost(chains, len(model.reactions) if isinstance(model, System) else 0))
+def plan_walk(model: Model, workload: Workload | None, method: str, stride: int | None) -> Plan:
+    """`workload` is None where it is traced."""
+    chains = model.chains
+    stepping = Plan(stepping_cost(chains, len(model.reactions)))
     if one_of(method, "method", METHODS) == "step":
         if stride is not None:
             raise ValueError("stride= is the length of a leap. Pass method='leap' with it.")
         return stepping
-    insisted = method == "leap" or stride is not None
-    if reacts or is_traced((chains, workload)):
-        if not insisted:
+    if not model.is_chain or workload is None:
+        if method == "auto" and stride is None:
             return stepping
         raise ValueError(
-            "method='leap' cannot skip the steps between reactions. Use 'step' or 'auto'."
-            if reacts
-            else "method='leap' builds its tables on the host, so the chain, start and times "
+            "method='leap' builds its tables on the host, so the chain, start and times "
             "cannot be traced; the key can. Use 'step' or 'auto', or walk outside jit and vmap."
+            if model.is_chain
+            else "method='leap' cannot skip the steps between reactions. Use 'step' or 'auto'."
         )
     if np.isnan(np.asarray(chains[0].transitions.moving)[0, 0]):
         return stepping

@@ -1,7 +1,5 @@
 """Following single particles."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +21,7 @@ from .._support.compile import compiled
 from .._support.memory import require_memory
 from .._support.platforms import by_platform, loop, unfused
 from .._support.tracing import is_traced
+from .._support.types import Values
 from .mover import Stream
 from .rows import REMOVED, Neighbourhoods, Rows
 from .tables import Tables, aliased
@@ -36,7 +35,7 @@ def trace(
     *,
     particles: int,
     key: PRNGKeyArray,
-    times: Any = None,
+    times: Values | None = None,
 ) -> Paths:
     """The paths of particles that are each drawn from the density `start`, `shape`.
 
@@ -131,7 +130,7 @@ def _follow(
             first = jnp.minimum(index * size, particles - size).astype(jnp.int32)
             numbers = (first + jnp.arange(size)).astype(jnp.uint32)
 
-            def words(step: Any) -> Array:
+            def words(step: Array | int) -> Array:
                 return threefry(derive_key(root, step), numbers, jnp.uint32(0))[0]
 
             def one_step(step: Array, state: tuple) -> tuple:

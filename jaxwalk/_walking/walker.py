@@ -1,19 +1,16 @@
 """One replicate of the walk: the same on every device, whatever runs beside it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int32, PRNGKeyArray
+from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
 
 from .._chain.cells import Cells
-from .._chain.chain import Chain, walkable
-from .._chain.transitions import Transitions
-from .._geometry.tensor import as_device_array
+from .._interactions.draws import ReactionDraws
 from .._interactions.faults import Fault
-from .._interactions.kinetics import Kinetics
-from .._interactions.system import System, chains_of, timeless
+from .._model.model import Dynamics, Model, packed
 from .._results.observe import Observe
 from .._sampling import (
     Chance,
@@ -26,8 +23,8 @@ from .._sampling import (
 )
 from .._sampling.threefry import Key
 from .._support import wide
+from .._support.types import Numbers
 from .mover import AbstractMover, State, Stream, species_key
-from .reactions import Reactions
 from .rounding import Release
 from .stepper import SEAMS, Moves, Stepper
 
@@ -35,10 +32,10 @@ from .stepper import SEAMS, Moves, Stepper
 class Frames(NamedTuple):
     """What is read from a walk at each stop. All but `observed` are tuples by species."""
 
-    counts: Any
-    observed: Any
-    alive: Any
-    absorbed: Any  # wide; None where no particle is ever added, so that `alive` tells it
+    counts: PyTree
+    observed: PyTree
+    alive: PyTree
+    absorbed: PyTree  # wide; None where no particle is ever added, so that `alive` tells it
 
 
 class Outputs(eqx.Module):
@@ -55,24 +52,22 @@ class Walker(eqx.Module):
     halving: tuple[Chance, ...] | None  # where each replicate scatters the start's total itself
     density_of_one: Float[Array, "*shape"]
     key: Key
-    names: tuple[str, ...] | None = eqx.field(static=True)  # None for a chain
+    names: tuple[str, ...] = eqx.field(static=True)
     gains: bool = eqx.field(static=True)
     absorbs: tuple[bool, ...] = eqx.field(static=True)
 
     @classmethod
     def prepare(
         cls,
-        model: Chain | System,
+        model: Model,
         release: Release,
         key: PRNGKeyArray,
-        legs: Any = 0,
+        legs: int = 0,
         mover: AbstractMover | None = None,
     ) -> "Walker":
         """Without a `mover`, it steps. `legs` counts the walks that this one goes on from."""
-        species = tuple(map(walkable, chains_of(model)))
-        system = timeless(model) if isinstance(model, System) else None
-        numbers = as_device_array(model.time_step), jnp.asarray(legs, jnp.int32)
-        return _prepare(species, system, mover, release, model.lattice.volumes, key, *numbers)
+        numbers = model.lattice.volumes, key, jnp.asarray(legs, jnp.int32)
+        return _prepare(model.dynamics(walking=True), mover, release, *numbers, model.can_gain)
 
     def begin(self, replicate: Array, given: tuple[Array, ...] | None = None) -> State:
         """From the counts by site that are `given`, or else from the start."""
@@ -94,7 +89,9 @@ class Walker(eqx.Module):
     ) -> tuple[State, Frames]:
         """Walk on from step `begin`, reading a frame at each of the rising `stops`."""
 
-        def to_next_stop(carry: tuple[State, Array], stop: Array) -> tuple[Any, Frames]:
+        def to_next_stop(
+            carry: tuple[State, Array], stop: Array
+        ) -> tuple[tuple[State, Array], Frames]:
             state = self.mover.advance(self.key, replicate, *carry, stop)
             return (state, stop), self.read(replicate, stop, state, outputs)
 
@@ -118,10 +115,9 @@ class Walker(eqx.Module):
             at_sites if outputs.counts else None, observed, alive, absorbed if self.gains else None
         )
 
-    def densities(self, at_sites: tuple[Any, ...]) -> Any:
+    def densities(self, at_sites: tuple[Numbers, ...]) -> PyTree:
         """As `observe` takes them."""
-        densities = [counts * self.density_of_one for counts in at_sites]
-        return densities[0] if self.names is None else dict(zip(self.names, densities, strict=True))
+        return packed(self.names, (counts * self.density_of_one for counts in at_sites))
 
     def _at_sites(self, key: Key, counts: Array) -> Array:
         """The particles of a cell on a periodic seam each pick one of its sites, by volume."""
@@ -136,22 +132,19 @@ class Walker(eqx.Module):
 
 @eqx.filter_jit
 def _prepare(
-    species: tuple[Transitions, ...],
-    system: System | None,
+    dynamics: Dynamics,
     mover: AbstractMover | None,
     release: Release,
     volumes: Array,
     key: Array,
-    time_step: Array,
     legs: Array,
+    gains: bool,
 ) -> Walker:
-    cells, root = species[0].cells, root_key(key)
+    species, root, mass = dynamics.species, root_key(key), jnp.asarray(release.particle_mass)
+    cells = species[0].cells
     if mover is None:
-        one, reactions = release.particle_mass / cells.total(volumes), None
-        if system is not None and system.reactions:
-            reactions = Reactions(
-                Kinetics.of(system, time_step), one, tuple(each.held for each in species)
-            )
+        one = mass / cells.total(volumes)
+        reactions = dynamics.kinetics and ReactionDraws(dynamics.kinetics, one)
         mover = Stepper(tuple(Moves.of(each, one) for each in species), reactions)
     shares = release.shares
     return Walker(
@@ -159,9 +152,9 @@ def _prepare(
         mover,
         tuple(map(cells.total, release.counts)),
         None if shares is None else tuple(halving_chances(cells.total(each)) for each in shares),
-        release.particle_mass / volumes,
+        mass / volumes,
         jnp.where(legs > 0, Stream.LEG.of(root, legs), root),
-        None if system is None else system.names,
-        system is not None or species[0].births is not None,
+        dynamics.names,
+        gains,
         tuple(each.absorbing is not None for each in species),
     )

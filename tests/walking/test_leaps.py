@@ -21,6 +21,7 @@ from scipy import stats
 
 import jaxwalk as jw
 from jaxwalk._ensembles.request import Options, Request
+from jaxwalk._model.model import Model
 from jaxwalk._sampling.alias import alias_entries
 from jaxwalk._walking.tables import build_tables
 
@@ -35,7 +36,7 @@ def leap(**options):
 
 def plan(chain, start=1.0, method="leap", stride=None, **options):
     options = Options(**{"particles": 10**6, "rounding": "exact", **options})
-    return Request.checked(chain, start, options).plan(method, stride)
+    return Request.checked(Model.of(chain), start, options).plan(method, stride)
 
 
 def alias_chances(entries, outcomes):

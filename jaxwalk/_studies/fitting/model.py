@@ -13,8 +13,8 @@ from ..._assembly.assembly import Assembly
 from ..._chain.stencil import density_stencil, expectation_stencil
 from ..._chain.steps import fastest_rate
 from ..._chain.transitions import Transitions
+from ..._solving.field import Density
 from ..._solving.leaping import Leaping
-from ..._solving.method import Density
 
 # The most steps between two observations.
 STEP_LIMIT = 4**12
@@ -53,7 +53,7 @@ class Model(eqx.Module):
 
             def cross(density: Density, interval: tuple[Array, Array]) -> tuple[Density, Array]:
                 stencil = density_stencil(_per_step(rates, *interval))
-                density, _ = self.method.run(stencil, density, interval[1])
+                density, _ = self.method.evolve(stencil, density, interval[1])
                 return density, rates.cells.to_sites(density.values)
 
             # What starts on an absorbing wall goes at once.

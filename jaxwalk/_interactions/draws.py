@@ -11,54 +11,45 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._interactions.faults import OVERFLOW, TOO_LONG, Fault
-from .._interactions.kinetics import LARGEST_CHANCE, Kinetics, Stoichiometry
 from .._sampling import Chance, Variate, binomial, poisson, variates
 from .._sampling.threefry import Key
 from .._support.platforms import only_if, unfused
-from .mover import MOST_PARTICLES, State
+from .faults import MOST_PARTICLES, OVERFLOW, TOO_LONG, Fault
+from .kinetics import Kinetics, Stoichiometry
 
 _ALARMING = 0.99 * MOST_PARTICLES
 
 
-class Reactions(eqx.Module):
+class ReactionDraws(eqx.Module):
     kinetics: Kinetics
     density_of_one: Float[Array, " cells"]
-    held: tuple[Bool[Array, " cells"] | None, ...]
 
     @property
     def working_bytes(self) -> int:
-        return (
-            4 * self.density_of_one.nbytes * (len(self.kinetics.stoichiometries) + len(self.held))
-        )
+        kinetics = self.kinetics
+        return 4 * self.density_of_one.nbytes * (len(kinetics.rates) + len(kinetics.names))
 
-    def apply(self, key: Key, state: State, step: Array) -> State:
-        assert state.fault is not None
-        counts, stoichiometries = state.counts, self.kinetics.stoichiometries
-        events = self._events(
-            variates(key, len(stoichiometries), len(counts[0]), step), counts, step
-        )
+    def gains(
+        self, key: Key, counts: Sequence[Array], fault: Fault, step: Array
+    ) -> tuple[list[Array | None], Fault]:
+        """The change in each species' counts."""
+        drawn = variates(key, len(self.kinetics.rates), len(counts[0]), step)
+        events = self._events(drawn, counts, step)
 
         def looks_wrong() -> Array:
             return ~(unfused(lambda: self._alarms(counts, events, step), step).sum() < _ALARMING)
 
-        fault = only_if(looks_wrong, self._inspected, state.fault, counts, events, step)
-        for species, held in enumerate(self.held):
-            if changes := self._changes(species, events):
-                gained = functools.reduce(jnp.add, changes.values())
-                state = state.gaining(
-                    species, gained if held is None else jnp.where(held, 0, gained)
-                )
-        return state._replace(fault=fault)
+        fault = only_if(looks_wrong, self._inspected, fault, counts, events, step)
+        return self.kinetics.changes(events), fault
 
     def _events(self, drawn: list[Variate], counts: Sequence[Array], step: Array) -> list[Array]:
         unspent, events = list(counts), []
 
         def draw(index: int) -> Array:
             # Made in the draw's own kernel; what is not used of the other laws is dropped.
-            law = self._laws(counts, self._expected(counts, step)[0])[index]
+            law = self._laws(counts, self._propensities(counts, step)[0])[index]
             return _draw(self.kinetics.stoichiometries[index], law, drawn[index], unspent)
 
         for index, stoichiometry in enumerate(self.kinetics.stoichiometries):
@@ -75,7 +66,7 @@ class Reactions(eqx.Module):
             if not stoichiometry.uses:
                 laws.append(mean)
                 continue
-            # PreviousWalk reactions leave fewer trials, and each must be that much more likely.
+            # Earlier reactions leave fewer trials, and each must be that much more likely.
             now, before = (
                 functools.reduce(
                     jnp.minimum, (each[s] / by for s, by in stoichiometry.uses.items())
@@ -93,13 +84,15 @@ class Reactions(eqx.Module):
     def _alarms(self, counts: Sequence[Array], events: Sequence[Array], step: Array) -> Array:
         """By cell, the particles; or infinity, wherever `_inspected` might find a fault."""
         amounts = self._amounts(counts)
-        expected, bad_rates = self._expected(counts, step)
-        wrong = [rate != 0 for rate in bad_rates.values()]
-        wrong += [chance > 1 for chance in self._pair_chances(counts, expected).values()]
+        expected, bad_rates = self._propensities(counts, step)
+        wrong = [chance > 1 for chance in self._pair_chances(counts, expected).values()]
         totals = []
         for species, amount in enumerate(amounts):
-            wrong += [sum(p.values()) > amount for p in self.kinetics.turnover(expected, species)]
-            totals += [amount, *self._changes(species, self._amounts(events)).values()]
+            wrong.append(self.kinetics.is_faulty(species, amount, expected, bad_rates))
+            totals += [
+                amount,
+                *self.kinetics.contributions(self._amounts(events), species).values(),
+            ]
         wrong_here = functools.reduce(jnp.logical_or, wrong, False)
         return jnp.where(wrong_here, jnp.inf, functools.reduce(jnp.add, totals))
 
@@ -107,12 +100,12 @@ class Reactions(eqx.Module):
         self, fault: Fault, counts: Sequence[Array], events: Sequence[Array], step: Array
     ) -> Fault:
         amounts = self._amounts(counts)
-        expected, bad_rates = self._expected(counts, step)
-        fault = self.kinetics.inspect(fault, step, amounts, expected, bad_rates, LARGEST_CHANCE)
+        expected, bad_rates = self._propensities(counts, step)
+        fault = self.kinetics.inspect(fault, step, amounts, expected, bad_rates)
         for index, chance in self._pair_chances(counts, expected).items():
             fault = fault.noting(chance.max() > 1.001, TOO_LONG, index, step, chance.max())
         for species, amount in enumerate(amounts):
-            added = self._changes(species, self._amounts(events))
+            added = self.kinetics.contributions(self._amounts(events), species)
             if gains := [r for r in added if self.kinetics.stoichiometries[r].change[species] > 0]:
                 total = functools.reduce(jnp.add, added.values(), amount).sum()
                 most = jnp.array(gains)[jnp.stack([added[r].sum() for r in gains]).argmax()]
@@ -128,17 +121,13 @@ class Reactions(eqx.Module):
             if stoichiometry.uses and max(stoichiometry.takes) > 1
         }
 
-    def _changes(self, species: int, events: Sequence[Array]) -> dict[int, Array]:
-        amounts = (stoichiometry.change[species] for stoichiometry in self.kinetics.stoichiometries)
-        return {r: by * events[r] for r, by in enumerate(amounts) if by}
-
     def _amounts(self, counts: Sequence[Array]) -> list[Array]:
         return [n.astype(self.density_of_one.dtype) for n in counts]
 
-    def _expected(
+    def _propensities(
         self, counts: Sequence[Array], step: Array
     ) -> tuple[list[Array], dict[int, Array]]:
-        """Each reaction's events, and the functions' rates where they are bad."""
+        """Each reaction's mean events in a step, and the functions' rates where they are bad."""
         kinetics, one, expected, bad_rates = self.kinetics, self.density_of_one, [], {}
         amounts = self._amounts(counts)
         for index, rate in enumerate(kinetics.rates_at([n * one for n in amounts], step)):

@@ -1,0 +1,66 @@
+"""What the public functions make of a chain or a system, before anything else."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+
+from .._chain.chain import Chain, walkable
+from .._chain.transitions import Transitions
+from .._interactions.kinetics import LARGEST_CHANCE, Kinetics
+from .._interactions.system import System, on_steps
+
+T = TypeVar("T")
+
+_NAMELESS = ("",)
+
+
+class Dynamics(eqx.Module):
+    """All that compiled code sees of a model. It holds no count of steps, so it serves any."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    species: tuple[Transitions, ...]
+    kinetics: Kinetics | None
+
+    def packed(self, by_species: Iterable[T]) -> T | dict[str, T]:
+        return packed(self.names, by_species)
+
+
+class Model(System):
+    """A chain is the model of one nameless species with no interactions."""
+
+    @classmethod
+    def of(cls, given: Chain | System) -> "Model":
+        if isinstance(given, Chain):
+            return cls(_NAMELESS, (given,), (), steps_given=True)
+        if not isinstance(given, System):
+            raise ValueError(
+                f"Expected a Chain or a System, not {type(given).__name__}. Make one with "
+                "discretize, or with react."
+            )
+        return cls(*(getattr(given, field.name) for field in dataclasses.fields(System)))
+
+    @property
+    def is_chain(self) -> bool:
+        return self.names == _NAMELESS
+
+    @property
+    def can_gain(self) -> bool:
+        """Whether a walk must count the particles that are added."""
+        return not self.is_chain or self.chains[0].transitions.births is not None
+
+    def dynamics(self, walking: bool = False, limit: float = LARGEST_CHANCE) -> Dynamics:
+        species = tuple(walkable(c) if walking else c.transitions for c in self.chains)
+        return Dynamics(self.names, species, Kinetics.of(self, limit) if self.reactions else None)
+
+    def with_steps(self, steps: int) -> "Model":
+        with jax.ensure_compile_time_eval():
+            return dataclasses.replace(self, chains=tuple(on_steps(c, steps) for c in self.chains))
+
+
+def packed(names: Sequence[str], by_species: Iterable[T]) -> T | dict[str, T]:
+    """As users have them: a chain's alone, and a system's in a dict."""
+    named = dict(zip(names, by_species, strict=True))
+    return named.get("", named)
