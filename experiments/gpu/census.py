@@ -38,13 +38,14 @@ class Module:
                 for m in found
             }
 
-    def loops(self, turns):
-        """The bodies of the loops that are known to take this many turns."""
+    def loops(self, *turns):
+        """The bodies of the loops that are known to take one of these numbers of turns."""
+        marks = [f'"known_trip_count":{{"n":"{count}"}}' for count in turns]
         return [
             self._called(each, "body")
             for computation in self._computations.values()
             for each in computation.values()
-            if each.kind == "while" and f'"known_trip_count":{{"n":"{turns}"}}' in each.rest
+            if each.kind == "while" and any(mark in each.rest for mark in marks)
         ]
 
     def launches(self, body):

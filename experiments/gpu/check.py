@@ -108,7 +108,7 @@ def gradient(intervals=100):
     def run(_, tensor):
         return jax.grad(loss)(tensor)
 
-    return Case(run, paper_tensor(), unchecked_figure(intervals), Cost(7, 1 / 2, 230, 750), 1, 2)
+    return Case(run, paper_tensor(), unchecked_figure(intervals), Cost(7, 1 / 20, 230, 750), 1, 2)
 
 
 CASES = {
@@ -157,7 +157,7 @@ def measure(case, measured, card, waits):
     shape = jax.ShapeDtypeStruct(case.argument.shape, case.argument.dtype, sharding=card.sharding())
     compiled = jax.jit(measured).lower(shape).compile()
     module, sites = Module(compiled.as_text()), case.model.lattice.num_sites * case.replicates
-    loops = module.loops(LONGEST_RUN)
+    loops = module.loops(LONGEST_RUN, LONGEST_RUN // 2)  # An adjoint's blocks go in pairs of steps.
     assert loops, "no loop runs without the host"
     return Cost(
         sum(len(module.launches(body)) for body in loops) / case.steps_a_turn,
