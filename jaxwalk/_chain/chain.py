@@ -98,6 +98,7 @@ def checked_chain(chain: Chain) -> Chain:
 
 def walkable(chain: Chain) -> Transitions:
     """The transitions, once they are known to be probabilities."""
+    require_steps(chain, "A walk")
     transitions = chain.transitions
     known = transitions if is_traced(transitions) else jax.tree.map(np.asarray, transitions)
     moving = transitions.moving

@@ -19,14 +19,19 @@ from .._chain.transitions import Transitions
 from .._domain.domain import Domain
 from .._geometry.lattice import grid_of, site_array
 from .._geometry.tensor import as_device_array
-from .._support.checks import float_dtype, one_of, whole_number
+from .._support.checks import float_dtype, one_of, real_array, whole_number
 from .._support.tracing import array_module, is_traced, on_host
+from .._support.types import Values
 from .reaction import Reaction, StateFunction, is_species_name
 from .system import System, gives_nan, on_steps
 
 
 def react(
-    species: Mapping[str, Chain | None], reactions: Iterable[Reaction], *, steps: int | None = None
+    species: Mapping[str, Chain | None],
+    reactions: Iterable[Reaction],
+    *,
+    steps: int | None = None,
+    breaks: Values | None = None,
 ) -> System:
     """Species that each move by their own chain, and react after every step.
 
@@ -36,6 +41,8 @@ def react(
         steps: by default a multiple of the chains' steps in which no reaction changes a species by
             more than about 1% a step; `solve` and `walk` find it from their start. Give it where
             rates or starts are traced by `jit` or `vmap`.
+        breaks: the times at which a rate jumps, such as the start and end of each dose. No step
+            of `solve` in continuous time crosses one.
     """
     chains = _checked_species(species)
     names, first = tuple(species), next(iter(chains.values()))
@@ -47,13 +54,28 @@ def react(
     reactions = tuple(_resolved(reaction, chains, validator) for reaction in reactions)
     common = steps
     if common is None:
-        common = max(chain.steps for chain in chains.values())
-        if reactions:
+        # With one chain in continuous time, all are.
+        common = all(c.steps for c in chains.values()) * max(c.steps for c in chains.values())
+        if reactions and common:
             events = _first_order_rate(names, reactions) * first.problem.duration
             common = reaction_steps(common, events).number
-    common = whole_number(common, "steps")
+    else:
+        common = whole_number(common, "steps")
     timed = [_retimed(name, chain, common, validator) for name, chain in chains.items()]
-    return System(names, tuple(timed), reactions, steps is not None)
+    jumps = None if breaks is None else _checked_breaks(breaks, first.problem.duration)
+    return System(names, tuple(timed), reactions, steps is not None, breaks=jumps)
+
+
+def _checked_breaks(breaks: Values, duration: float) -> tuple[float, ...]:
+    """Those within the run, in order."""
+    times = on_host(real_array(breaks, "breaks"))
+    if times is None:
+        raise ValueError(
+            "breaks cannot be traced. List them as numbers, or leave them to be found."
+        )
+    if not np.isfinite(times).all():
+        raise ValueError("breaks has NaN or infinite times. List the times at which a rate jumps.")
+    return tuple(np.unique(times[(times > 0) & (times < duration)]).tolist())
 
 
 def _checked_species(species: object) -> dict[str, Chain]:
@@ -222,11 +244,10 @@ def _retimed(name: str, chain: Chain, steps: int, validator: Validator) -> Chain
     with jax.ensure_compile_time_eval():
         timed = on_steps(chain, steps)
         transitions = timed.transitions
-        if steps < chain.steps:
+        if steps and not 0 < chain.steps <= steps:
             leaving = transitions.leaving() - jnp.minimum(transitions.moving, 0).sum(axis=0)
-            message = (
-                f"steps={steps} is too few for {name} to move. Use steps={chain.steps} or more."
-            )
+            fix = f"Use steps={chain.steps} or more." if chain.steps else "See steps_for."
+            message = f"steps={steps} is too few for {name} to move. {fix}"
             moving = validator.require(transitions.moving, leaving <= 1 + 1e-6, message)
             transitions = dataclasses.replace(transitions, moving=moving)
         return Chain(timed.problem, validator.nan_if_invalid(transitions))

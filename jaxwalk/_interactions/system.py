@@ -22,6 +22,8 @@ class System(eqx.Module):
     chains: tuple[Chain, ...]
     reactions: tuple[Reaction, ...]
     steps_given: bool = eqx.field(static=True)
+    order: int | None = eqx.field(static=True, default=None)
+    breaks: tuple[float, ...] | None = eqx.field(static=True, default=None)
 
     @property
     def species(self) -> dict[str, Chain]:
