@@ -9,9 +9,9 @@ import importlib
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
 from .. import __version__
+from .._support.atomic import user_path
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -57,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument(
         "-o",
         "--output",
-        type=Path,
+        type=user_path,
         metavar="DIR",
         default="jaxwalk-demo",
         help="default: %(default)s",
@@ -66,9 +66,9 @@ def _parser() -> argparse.ArgumentParser:
     plan = add("plan", "Show a scenario's steps, memory, method, time and noise, without walking.")
     run = add("run", "Run a scenario; write its data, figures and summary. Resumes if interrupted.")
     for command in (plan, run):
-        command.add_argument("scenario", type=Path, metavar="SCENARIO.toml")
+        command.add_argument("scenario", type=user_path, metavar="SCENARIO.toml")
     run.add_argument(
-        "-o", "--output", type=Path, metavar="DIR", required=True, help="where to write"
+        "-o", "--output", type=user_path, metavar="DIR", required=True, help="where to write"
     )
     again = run.add_mutually_exclusive_group()
     again.add_argument("--extend", action="store_true", help="add replicates to the run in DIR")

@@ -11,7 +11,6 @@ import os
 import time
 import zipfile
 from collections.abc import Iterator
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -19,7 +18,7 @@ from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
 from .._support import wide
-from .._support.atomic import PARTIAL_SUFFIX, replacing
+from .._support.atomic import is_litter, replacing, user_path
 from .batches import Batch, Runner
 from .devices import fetch
 from .settings import Settings, differences
@@ -36,7 +35,7 @@ class SettingsChangedError(ValueError):
 
 
 def stored_settings(folder: str | os.PathLike) -> Settings | None:
-    path = Path(folder) / "settings.json"
+    path = user_path(folder) / "settings.json"
     if not path.exists():
         return None
     with _reading(folder):
@@ -49,7 +48,7 @@ def stored_settings(folder: str | os.PathLike) -> Settings | None:
 class Checkpoint:
     def __init__(self, folder: str | os.PathLike, settings: Settings, shared: bool) -> None:
         """With `shared`, every process reads the folder and the first alone writes it."""
-        self._folder, self._settings, self._shared = Path(folder), settings, shared
+        self._folder, self._settings, self._shared = user_path(folder), settings, shared
         self._writes = not shared or jax.process_index() == 0
         self._saved, self._due, self._format = 0, 0.0, FORMAT
         # Walks in progress beyond the replicates that were asked for are left as they are.
@@ -112,8 +111,7 @@ class Checkpoint:
 
     def _create(self) -> None:
         if self._folder.exists() and (
-            not self._folder.is_dir()
-            or any(path.suffix != PARTIAL_SUFFIX for path in self._folder.iterdir())
+            not self._folder.is_dir() or not all(map(is_litter, self._folder.iterdir()))
         ):
             raise ValueError(f"{self._folder} is not a checkpoint. Name a new or empty folder.")
         self._folder.mkdir(parents=True, exist_ok=True)

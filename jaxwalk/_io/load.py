@@ -4,7 +4,6 @@ import dataclasses
 import json
 import os
 import warnings
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -21,6 +20,7 @@ from .._results.ensemble import Ensemble
 from .._results.paths import Paths
 from .._results.solution import Solution
 from .._results.species import SystemResult
+from .._support.atomic import user_path
 from .._support.memory import require_memory
 
 _SIGNATURE = b"\x89HDF"
@@ -29,9 +29,9 @@ _SIGNATURE = b"\x89HDF"
 def load(path: str | os.PathLike) -> Any:
     """The result that `save` wrote to a NetCDF file, in this release or an earlier one."""
     foreign = f"{path} is not a jaxwalk result. load reads only files written by result.save."
-    if Path(path).is_dir():
+    if (path := user_path(path)).is_dir():
         raise ValueError(f"{path} is a folder. Name a file in it, such as ensemble.nc.")
-    with Path(path).open("rb") as file:
+    with path.open("rb") as file:
         if not _SIGNATURE.startswith(file.read(len(_SIGNATURE))):
             raise ValueError(foreign)
     raw = {"decode_times": False, "decode_timedelta": False, "phony_dims": "sort"}

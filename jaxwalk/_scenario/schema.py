@@ -4,6 +4,7 @@ import difflib
 from pathlib import Path
 from typing import Any
 
+from .._support.atomic import user_path
 from .document import read_document
 
 _TYPES: dict[str, Any] = {
@@ -148,7 +149,7 @@ class _Reader:
         ):
             raise ValueError(f"{key} in [{section}] must be {kind}, not {value!r}.")
         if may_be_file:
-            return self._folder / value.replace("\\", "/")
+            return self._folder / user_path(value.replace("\\", "/"))
         if kind == TABLE:
             return _folded(value, key)
         return value if kind == TEXT else self._lowered(value, f"{section}.{key}")
