@@ -1,139 +1,179 @@
-"""Solving with a chain's generator, by Lineax, without its matrix."""
+"""Differentiable solves with a chain's generator. The host does them, in float64.
 
-from collections.abc import Callable
-from typing import Any
+The unknowns are the values and, beside them, their differences along each move. Derivatives are
+made of those differences, which float32 values would lose inside a fast island or a deep well.
+"""
+
+import dataclasses
+import functools
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
-from scipy import sparse
+from jaxtyping import Array, Bool, Float
 
-from .._chain.stencil import expectation_stencil
 from .._chain.transitions import Transitions
-from .._support.checks import float_dtype
-from .multigrid import DAMPING, Multigrid, multigrids
+from .._support.types import Numbers
+from .callback import call_host
+from .network import Network, NotConverged, Solver
 
-# Each round solves for what the last left, so that float32 keeps its precision on fine lattices.
-_ROUNDS, _RESTART = 8, 24
+NOT_CONVERGED = (
+    "The linear solve did not converge. Raise max_iterations if you lowered it. Otherwise the "
+    "slowest way out of some region is too slow to resolve, as over a barrier of 40 kT or more: "
+    "lower the barrier or the contrast, or mask that region out."
+)
+
+# For each problem, a row by cell and then the rows by move. They are one array because JAX can
+# transpose a linear solve only if every part of its right-hand side is linear.
+Stacked = Float[Array, "problems 1+slots cells"]
 
 
 class Generator(eqx.Module):
     """K = volumes (I - P), among the `free` cells; the others are held at zero.
 
-    K acts on functions of position, and its transpose on densities.
+    K acts on functions of position, and its transpose on densities. A solve that does not converge
+    gives NaN. That for a derivative raises an error, unless `gives_nan`, since no caller sees it.
     """
 
     transitions: Transitions
-    free: Bool[Array, " cells"]
-    grids: tuple[Multigrid, Multigrid] | None
-    most_iterations: int = eqx.field(static=True)
+    free: Bool[Numbers, " cells"]
+    max_iterations: int = eqx.field(static=True)
+    gives_nan: bool = eqx.field(static=True)
 
-    @classmethod
-    def of(
-        cls,
-        transitions: Transitions,
-        free: Any,
-        known: Transitions | None,
-        coordinates: np.ndarray,
-        most: int,
-    ) -> "Generator":
-        """`known` has the values of the transitions, if they are at hand to build a multigrid."""
-        grids = None
-        if known is not None:
-            moves, volumes = known.move_matrix(), np.asarray(known.cells.volumes, float)
-            leaving = moves.sum(axis=1) + (0 if known.absorbing is None else known.absorbing)
-            rows = np.repeat(np.arange(len(free)), np.diff(moves.indptr))
-            moves.data *= volumes[rows] * (free[rows] & free[moves.indices])
-            matrix = sparse.csr_array(
-                sparse.diags_array(np.where(free, volumes * leaving, 1)) - moves
-            )
-            first = known.cells.first_site
-            places = coordinates if first is None else coordinates[first]
-            grids = multigrids(matrix, places.T, transitions.balanced)
-        return cls(transitions, free, grids, most)
-
-    def backward(self, x: Array) -> Array:
-        """K x, with no cell held."""
-        stencil = expectation_stencil(self.transitions)
-        return -self.transitions.cells.volumes * stencil.change(stencil.pad(x))
-
-    def forward(self, density: Array) -> Array:
-        """Its transpose: the mass that each cell loses in a step."""
-        transitions, masses = self.transitions, density * self.transitions.cells.volumes
+    @property
+    def weights(self) -> Float[Array, "slots cells"]:
+        """The mass that each move carries in a step, at unit density."""
+        transitions = self.transitions
+        weights = jnp.asarray(transitions.moving) * transitions.cells.volumes
         if transitions.balanced:
-            return self.backward(density)
-        flows = transitions.moving * masses
-        net = (flows - transitions.routes.opposite(flows)).sum(axis=0)
-        return net if transitions.absorbing is None else net + transitions.absorbing * masses
+            return (weights + transitions.routes.opposite(weights)) / 2
+        return weights
 
-    def solve(self, right: Array, transposed: bool) -> Array:
-        """It is NaN where the iteration does not converge."""
-        fixed = lax.stop_gradient(self)
-        return lax.custom_linear_solve(
-            self._among_free(transposed),
-            jnp.where(self.free, right, 0),
-            lambda _, right: fixed._refined(right, transposed),
-            lambda _, right: fixed._refined(right, not transposed),
+    def arrivals(self, density: Float[Array, " cells"]) -> Float[Array, " cells"]:
+        """The mass that moves into each cell in a step."""
+        return self.transitions.routes.opposite(self.weights * density).sum(axis=0)
+
+    def solve(
+        self, right: Float[Array, "*problems cells"], transposed: bool
+    ) -> Float[Array, "*problems cells"]:
+        """Problems that are solved together share the factors."""
+        rows = jnp.atleast_2d(right)
+        none = jnp.zeros((len(rows), *self.transitions.moving.shape), rows.dtype)
+        return self._solve(rows, none, transposed)[:, 0].reshape(right.shape)
+
+    def corrected(
+        self, jumps: Float[Array, "problems slots cells"], right: Float[Array, "problems cells"]
+    ) -> Float[Array, "problems slots cells"]:
+        """`jumps` plus the differences of the x with K x = `right` + their weighted sum."""
+        return self._solve(right, jumps, False)[:, 1:]
+
+    def _solve(self, by_cell: Array, by_move: Array, transposed: bool) -> Stacked:
+        transitions, (slots, count) = self.transitions, self.transitions.moving.shape
+        cells, absorbing = transitions.cells, transitions.absorbing
+        own = jnp.arange(slots * count, dtype=jnp.int32).reshape(slots, count)
+        # A move that would leave the line of cells is its own opposite.
+        opposite = transitions.routes.opposite(own + 1) - 1
+        opposite = jnp.where(opposite < 0, own, opposite)
+        system = _System(
+            self.weights,
+            jnp.zeros(count) if absorbing is None else absorbing * cells.volumes,
+            opposite % count,
+            opposite,
+            jnp.asarray(self.free),
+            jnp.stack([cells.pick(axis) for axis in jnp.indices(cells.of_site.shape, jnp.int32)]),
+            transitions.balanced,
+            self.max_iterations,
+            self.gives_nan,
         )
+        return _solved(transposed, system, _stacked(jnp.where(self.free, by_cell, 0), by_move))
 
-    def _among_free(self, transposed: bool) -> Callable[[Array], Array]:
-        apply = self.forward if transposed else self.backward
-        return lambda x: jnp.where(self.free, apply(jnp.where(self.free, x, 0)), x)
 
-    def _refined(self, right: Array, transposed: bool) -> Array:
-        apply = self._among_free(transposed)
-        precondition = self._preconditioner(transposed)
-        # The last correction may be this large, since it is itself right to a few digits.
-        accuracy = 1e-3 if float_dtype().itemsize == 4 else 1e-6
+class _System(eqx.Module):
+    """A `Network` on the device, and how it is to be solved."""
 
-        def one_round(state: tuple) -> tuple:
-            x, rounds, _ = state
-            correction, solved = self._solved(apply, precondition, right - apply(x))
-            x = x + correction
-            return x, rounds + 1, solved & (abs(correction).max() <= accuracy * abs(x).max())
+    weights: Array
+    leak: Array
+    far: Array
+    opposite: Array
+    free: Array
+    coordinates: Array
+    symmetric: bool = eqx.field(static=True)
+    max_iterations: int = eqx.field(static=True)
+    gives_nan: bool = eqx.field(static=True)
 
-        state = jnp.zeros_like(right), 0, jnp.array(False)
-        x, _, converged = lax.while_loop(lambda s: ~s[2] & (s[1] < _ROUNDS), one_round, state)
-        return jnp.where(converged, x, jnp.nan)
-
-    def _preconditioner(self, transposed: bool) -> Callable[[Array], Array]:
-        diagonal = self.transitions.leaving() * self.transitions.cells.volumes
-        relaxation = DAMPING / jnp.where(self.free, diagonal, 1)
-        if (grids := self.grids) is None:
-            return lambda residual: relaxation * residual
-        return lambda residual: grids[transposed].cycle(
-            self._among_free(transposed), relaxation, residual
-        )
-
-    def _solved(self, apply: Callable, precondition: Callable, right: Array) -> tuple[Array, Array]:
-        """To a few digits, in units where both sides are about one; and whether it got there."""
-        size = abs(right).max()
-        right = right / jnp.where(size > 0, size, 1)
-        scale = jnp.where(size > 0, abs(precondition(right)).max(), 1)
-        shape = jax.eval_shape(lambda: right)
-        tolerance = 1e-4 if float_dtype().itemsize == 4 else 1e-7
-        tags: tuple = (lx.positive_semidefinite_tag,) * self.transitions.balanced
-        most = self.most_iterations
-        if self.transitions.balanced:
-            solver = lx.CG(tolerance, tolerance, stabilise_every=None, max_steps=most)
-            # Lineax takes a step longer than 1 / (200 eps n) for a breakdown. This shortens all
-            # steps, and changes nothing else.
-            stretch = 100.0 * len(right)
+    def apply(self, unknowns: Stacked, transposed: bool) -> Stacked:
+        values, by_move = unknowns[:, 0], unknowns[:, 1:]
+        x = jnp.where(self.free, values, 0)
+        if transposed:
+            back = by_move.reshape(len(x), -1)[:, self.opposite]
+            net, defined = (back - by_move).sum(axis=1), self.weights * x[:, None]
         else:
-            limits: dict = {"max_steps": most // _RESTART + 2, "restart": min(_RESTART, len(right))}
-            solver = lx.GMRES(10 * tolerance, 10 * tolerance, stagnation_iters=50, **limits)
-            stretch = 1.0
-        operator = lx.FunctionLinearOperator(lambda x: scale * apply(x), shape, tags)
-        inverse = lx.FunctionLinearOperator(
-            lambda r: stretch / scale * precondition(r), shape, tags
-        )
-        found = lx.linear_solve(
-            operator, right, solver, options={"preconditioner": inverse}, throw=False
-        )
-        finite = jnp.isfinite(found.value).all()
-        solved = finite & (found.result == lx.RESULTS.successful) | (size == 0)
-        return jnp.where(finite, found.value * scale * size, 0), solved
+            net, defined = (self.weights * by_move).sum(axis=1), x[:, self.far] - x[:, None]
+        return _stacked(jnp.where(self.free, self.leak * x - net, values), by_move - defined)
+
+    def invert(self, right: Stacked, transposed: bool, raises: bool) -> Stacked:
+        solve = functools.partial(_on_host, transposed=transposed, raises=raises)
+        return call_host(solve, right, self, right)
+
+
+def _stacked(by_cell: Array, by_move: Array) -> Stacked:
+    return jnp.concatenate([by_cell[:, None], by_move], axis=1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solved(transposed: bool, system: _System, right: Stacked) -> Stacked:
+    return system.invert(right, transposed, raises=False)
+
+
+@_solved.defjvp
+def _(transposed: bool, primals: tuple, tangents: tuple) -> tuple[Stacked, Stacked]:
+    (system, right), (system_change, right_change) = primals, tangents
+    solution = _solved(transposed, system, right)
+
+    def residual(weights: Array, leak: Array, right: Stacked) -> Stacked:
+        changed = dataclasses.replace(system, weights=weights, leak=leak)
+        return right - changed.apply(solution, transposed)
+
+    _, change = jax.jvp(
+        residual,
+        (system.weights, system.leak, right),
+        (system_change.weights, system_change.leak, right_change),
+    )
+    fixed, raises = lax.stop_gradient(system), not system.gives_nan
+    return solution, lax.custom_linear_solve(
+        lambda unknowns: system.apply(unknowns, transposed),
+        change,
+        lambda _, right: fixed.invert(right, transposed, raises),
+        lambda _, right: fixed.invert(right, not transposed, raises),
+    )
+
+
+def _on_host(system: _System, right: np.ndarray, transposed: bool, raises: bool) -> np.ndarray:
+    """The inverse of `_System.apply`."""
+    network, solution = Network(*jax.tree.leaves(system)), right.copy()
+    if not all(np.isfinite(each).all() for each in (network.weights, network.leak, right)):
+        return solution * np.nan
+    solver = Solver(network, system.symmetric, system.max_iterations)
+    try:
+        for by_cell, by_move in zip(solution[:, 0], solution[:, 1:], strict=True):
+            total = by_cell.astype(float)
+            if by_move.any():
+                total += (network.net_inflow if transposed else network.weighted_sum)(by_move)
+            parts = solver.solve(total, transposed)
+            x = sum(parts, np.zeros_like(total))
+            np.copyto(by_cell, x, where=network.free)
+            if transposed:
+                by_move += network.weights * x
+            else:
+                by_move[:] = sum(map(network.differences, parts), by_move)
+        if not np.isfinite(solution).all():
+            raise NotConverged
+    except NotConverged:
+        if raises:
+            raise ValueError(
+                f"In the tangent or adjoint of a derivative: {NOT_CONVERGED}"
+            ) from None
+        return solution * np.nan
+    return solution

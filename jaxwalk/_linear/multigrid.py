@@ -1,147 +1,144 @@
-"""A preconditioner: one cycle of multigrid by aggregation.
-
-An aggregate is the strongly connected part of a small block of cells, so it never spans a wall
-or a barrier. Only the coarse levels are stored; the finest is the chain's own stencil.
-"""
+"""Approximate inverses of K = diag(leak + the row sums of links) - links, on the host."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int32
 from scipy import sparse
-from scipy.sparse import csgraph
+from scipy.sparse import csgraph, linalg
 
-from .._sampling.alias import take
-from .._support.checks import float_dtype
+# Takes a residual, and whether K is transposed.
+Preconditioner = Callable[[np.ndarray, bool], np.ndarray]
 
-_COARSEST, _STRONG = 500, 0.08
+_COARSEST, _STRONG = 4000, 0.03
 # Jacobi's damping; and since constant pieces are too stiff, how much a correction is enlarged.
-DAMPING, _ENLARGED = 0.8, 1.5
+_DAMPING, _OVERCORRECTION = 0.85, 1.7
 
 
-class Transfer(NamedTuple):
-    """Between a level and the next. One past the last index stands for none."""
-
-    members: Int32[Array, "most coarse"]
-    aggregate: Int32[Array, " fine"]
-
-
-class Level(NamedTuple):
-    """The operator x -> leak x + sum of weight (x - x at a neighbour)."""
-
-    neighbours: Int32[Array, "most n"]
-    weights: Float[Array, "most n"]
-    leak: Float[Array, " n"]
-    relaxation: Float[Array, " n"]
-
-    def apply(self, x: Array) -> Array:
-        return self.leak * x + (self.weights * (x - take(x, self.neighbours))).sum(axis=0)
-
-
-class Multigrid(NamedTuple):
-    transfers: list[Transfer]
-    levels: list[Level]  # between the finest and the coarsest
-    inverse: Float[Array, "n n"]
-
-    def cycle(self, apply: Callable, relaxation: Array, residual: Array, depth: int = 0) -> Array:
-        members, aggregate = self.transfers[depth]
-        x = jax.lax.optimization_barrier(relaxation * residual)
-        left = jax.lax.optimization_barrier(jnp.append(residual - apply(x), 0))
-        coarse = take(left, members).sum(axis=0)
-        if depth == len(self.levels):
-            correction = jnp.matmul(self.inverse, coarse, precision="highest")
-        else:
-            level = self.levels[depth]
-            correction = self.cycle(level.apply, level.relaxation, coarse, depth + 1)
-        enlarged = _ENLARGED if len(members) > 1 else 1
-        correction = jax.lax.optimization_barrier(jnp.append(enlarged * correction, 0))
-        x = jax.lax.optimization_barrier(x + take(correction, aggregate))
-        return x + relaxation * (residual - apply(x))
-
-
-def multigrids(
-    matrix: Any, coordinates: np.ndarray, symmetric: bool
-) -> tuple[Multigrid, Multigrid] | None:
-    """For the matrix and for its transpose; None where Jacobi's method does as well."""
-    transfers, matrices = [], []
-    while not transfers or matrix.shape[0] > _COARSEST:
-        aggregate, coordinates = _aggregates(matrix, coordinates, 2 if len(coordinates) == 3 else 3)
-        count, fine = coordinates.shape[1], np.flatnonzero(aggregate < coordinates.shape[1])
-        if not count:
-            break
-        merge = sparse.csr_array(
-            (np.ones(len(fine)), (aggregate[fine], fine)), (count, len(aggregate))
-        )
-        matrix = (merge @ matrix @ merge.T).tocsr()
-        transfers.append(Transfer(_by_slot(merge, merge.indices, len(aggregate)), aggregate))  # type: ignore[arg-type]
-        matrices.append(matrix)
-    if not transfers:
-        return None
-    if matrix.shape[0] > _COARSEST:
-        # What is left is nearly diagonal, so its smoothing suffices and nothing lies below it.
-        transfers.append(Transfer(np.full((1, 1), matrix.shape[0]), np.ones(matrix.shape[0], int)))  # type: ignore[arg-type]
-        matrices.append(sparse.csr_array(np.ones((1, 1))))
-    scale = 1 / np.sqrt(matrices[-1].diagonal())
-    inverse = (
-        scale[:, None]
-        * np.linalg.inv(
-            scale[:, None] * matrices[-1].toarray() * scale + 1e-13 * np.eye(len(scale))
-        )
-        * scale
+def factorized(links: sparse.csr_array, leak: np.ndarray) -> Preconditioner:
+    """By sparse LU factors. K's diagonal dominates, so they need no pivoting."""
+    matrix = _assembled(links, leak)
+    factors = linalg.splu(
+        matrix.T,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        # A lattice's supernodes are narrow, and the default panels spend their time on zeros.
+        relax=1,
+        panel_size=2,
+        options={"SymmetricMode": True},
     )
-
-    def on_device(matrices: list, inverse: np.ndarray) -> Multigrid:
-        grid = Multigrid(transfers, list(map(_level, matrices[:-1])), inverse)  # type: ignore[arg-type]
-        return jax.tree.map(
-            lambda a: jax.device_put(a.astype(float_dtype() if a.dtype.kind == "f" else np.int32)),
-            grid,
-        )
-
-    own = on_device(matrices, inverse)
-    return own, own if symmetric else on_device([m.T.tocsr() for m in matrices], inverse.T)
+    return lambda residual, transposed: factors.solve(residual, "N" if transposed else "T")
 
 
-def _aggregates(matrix: Any, coordinates: np.ndarray, block: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each unknown's aggregate, and the coordinates of those, `(d, aggregates)`."""
-    size, diagonal = matrix.shape[0], matrix.diagonal()
-    tails = np.repeat(np.arange(size, dtype=np.int32), np.diff(matrix.indptr))
-    heads = matrix.indices
-    weights = np.where(tails == heads, 0, abs(matrix.data))
-    # An unknown that is all but decoupled is settled by smoothing alone.
-    coupled = np.bincount(tails, weights, size) + np.bincount(heads, weights, size) > 0.4 * diagonal
-    region = np.arange(size)
-    if coupled.sum() > _COARSEST:
-        coordinates = coordinates // block
-        place: Any = np.ravel_multi_index(tuple(coordinates), coordinates.max(axis=1) + 1)
-        near = np.flatnonzero((place[tails] == place[heads]) & (weights > 0))
-        tails, heads, weights = tails[near], heads[near], weights[near]
-        for strong in (_STRONG / len(coordinates), 0):
-            kept = weights >= strong * np.maximum(diagonal[tails], diagonal[heads])
-            graph = sparse.coo_array((weights[kept], (tails[kept], heads[kept])), matrix.shape)
-            regions, region = csgraph.connected_components(graph, directed=False)
-            if regions - (~coupled).sum() < 0.7 * coupled.sum():
+def _assembled(links: sparse.csr_array, leak: np.ndarray) -> sparse.csr_array:
+    # A few roundings more keep it regular where the leak is lost in the sum.
+    diagonal = (leak + links @ np.ones(len(leak))) * (1 + 2e-15)
+    return sparse.csr_array(sparse.diags_array(diagonal, format="csr") - links)
+
+
+class _Level(NamedTuple):
+    matrix: sparse.csr_array
+    relaxation: np.ndarray
+    aggregate: np.ndarray  # of each unknown; one past the last stands for none
+    aggregates: int
+
+
+class Multigrid:
+    """One W-cycle of multigrid by aggregation.
+
+    An aggregate is the strongly connected part of a small block of cells, so it never spans a
+    wall or a slow layer.
+    """
+
+    def __init__(self, links: sparse.csr_array, leak: np.ndarray, coordinates: np.ndarray) -> None:
+        self.matrix = matrix = _assembled(links, leak)
+        self.levels: list[_Level] = []
+        while len(leak) > _COARSEST:
+            size, diagonal = len(leak), matrix.diagonal()
+            tails = np.repeat(np.arange(size, dtype=np.int32), np.diff(links.indptr))
+            strengths = abs(links.data)
+            total = np.bincount(tails, strengths, size)
+            # An unknown that is all but decoupled is settled by smoothing alone.
+            coupled = total > 0.2 * diagonal
+            found = _aggregates(tails, links.indices, strengths, diagonal, coupled, coordinates)
+            if found is None:
                 break
-    used = np.zeros(size, bool)
-    used[region[coupled]] = True
-    aggregate = np.where(coupled, np.cumsum(used)[region] - 1, used.sum())
-    centres = np.zeros((len(coordinates), used.sum() + 1), coordinates.dtype)
-    centres[:, aggregate] = coordinates
-    return aggregate, centres[:, :-1]
+            aggregate, coordinates = found
+            count = coordinates.shape[1]
+            self.levels.append(_Level(matrix, 2 * _DAMPING / (diagonal + total), aggregate, count))
+            links, leak = _merged(tails, links, leak, aggregate, count)
+            matrix = _assembled(links, leak) if count else matrix
+        self.coarsest = factorized(links, leak) if len(leak) else lambda residual, _: residual
+
+    def __call__(self, residual: np.ndarray, transposed: bool, depth: int = 0) -> np.ndarray:
+        if depth == len(self.levels):
+            return self.coarsest(residual, transposed)
+        _, relaxation, aggregate, count = self.levels[depth]
+        x = relaxation * residual
+        coarse = np.bincount(aggregate, self._left(residual, x, transposed, depth), count + 1)[:-1]
+        correction = self(coarse, transposed, depth + 1)
+        # A second visit pays only where the level below is much smaller.
+        if depth + 1 < len(self.levels) and 2.5 * count < len(x):
+            left = self._left(coarse, correction, transposed, depth + 1)
+            correction += self(left, transposed, depth + 1)
+            correction *= _OVERCORRECTION
+        elif depth + 1 == len(self.levels):
+            correction *= _OVERCORRECTION
+        x += np.append(correction, 0).take(aggregate, mode="clip")
+        left = self._left(residual, x, transposed, depth)
+        left *= relaxation
+        x += left
+        return x
+
+    def _left(self, right: np.ndarray, x: np.ndarray, transposed: bool, depth: int) -> np.ndarray:
+        matrix = self.levels[depth].matrix
+        product = (matrix.T if transposed else matrix) @ x
+        return np.subtract(right, product, out=product)
 
 
-def _level(matrix: sparse.csr_array) -> Level:
-    diagonal = matrix.diagonal()
-    links = sparse.csr_array(sparse.diags_array(diagonal) - matrix)
-    slots = _by_slot(links, links.indices, 0), _by_slot(links, links.data, 0)
-    return Level(*slots, matrix.sum(axis=1), DAMPING / diagonal)  # type: ignore[arg-type]
+def _aggregates(
+    tails: np.ndarray,
+    heads: np.ndarray,
+    strengths: np.ndarray,
+    diagonal: np.ndarray,
+    coupled: np.ndarray,
+    coordinates: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Each unknown's aggregate, and the coordinates of those; None if they would be as many."""
+    size, least = len(diagonal), _STRONG * diagonal
+    while coordinates.any():
+        coordinates = coordinates // 2
+        block = np.ravel_multi_index(tuple(coordinates), coordinates.max(axis=1) + 1)
+        block = np.where(coupled, block, -1 - np.arange(size)).astype(np.int32)
+        near = np.flatnonzero(block.take(tails) == block.take(heads))
+        tail, head, strength = tails.take(near), heads.take(near), strengths.take(near)
+        pulled = strength >= least.take(tail)
+        kept = pulled & (strength >= least.take(head))
+        # A slow unknown beside fast ones follows one of them. Following two would join those.
+        lonely = np.bincount(tail, kept, size) == 0
+        following = np.flatnonzero(pulled & lonely.take(tail))
+        kept[following[np.unique(tail[following], return_index=True)[1]]] = True
+        starts = np.r_[0, np.bincount(tail, kept, size).cumsum()].astype(np.int32)
+        graph = sparse.csr_array((strength[kept], head[kept], starts), (size, size))
+        regions, region = csgraph.connected_components(graph, directed=False)
+        used = np.zeros(regions, bool)
+        used[region[coupled]] = True
+        if (count := used.sum()) < 0.6 * size:
+            aggregate = np.where(coupled, np.cumsum(used)[region] - 1, count)
+            member = np.zeros(count + 1, int)
+            member[aggregate] = np.arange(size)
+            return aggregate, coordinates[:, member[:-1]]
+    return None
 
 
-def _by_slot(matrix: sparse.csr_array, values: np.ndarray, filler: int) -> np.ndarray:
-    """A value for each stored entry, as `(most in a row, rows)`."""
-    lengths = np.diff(matrix.indptr)
-    table = np.full((len(lengths), max(lengths.max(), 1)), filler, values.dtype)
-    table[np.arange(table.shape[1]) < lengths[:, None]] = values
-    return np.ascontiguousarray(table.T)
+def _merged(
+    tails: np.ndarray, links: sparse.csr_array, leak: np.ndarray, aggregate: np.ndarray, count: int
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """The links between aggregates and their leaks, by sums alone, so that nothing cancels."""
+    labels = aggregate.astype(np.int32)
+    tails, heads = labels.take(tails), labels.take(links.indices)
+    between = np.flatnonzero(tails != heads)
+    entries = links.data.take(between), (tails.take(between), heads.take(between))
+    merged = sparse.csr_array(entries, (count + 1, count + 1))
+    lost = merged @ (np.arange(count + 1) == count)
+    return merged[:count, :count], (np.bincount(aggregate, leak, count + 1) + lost)[:count]

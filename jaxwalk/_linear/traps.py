@@ -9,6 +9,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from .._chain.transitions import Transitions
+from .._support.tracing import on_host
+from .callback import call_host
 
 
 class Traps(NamedTuple):
@@ -18,15 +20,13 @@ class Traps(NamedTuple):
     reaching: Bool[Array, " cells"]  # whether a particle may end in one
 
     @classmethod
-    def of(cls, transitions: Transitions, known: Transitions | None) -> "Traps":
-        if known is not None:
+    def of(cls, transitions: Transitions) -> "Traps":
+        if (known := on_host(transitions)) is not None:
             return _find(known)
         shapes: list = [
             jax.ShapeDtypeStruct((transitions.cells.count,), t) for t in (np.int32, bool)
         ]
-        return jax.pure_callback(
-            _find, cls(*shapes), jax.lax.stop_gradient(transitions), vmap_method="sequential"
-        )
+        return call_host(_find, cls(*shapes), transitions)
 
     @property
     def trapped(self) -> Array:
@@ -38,21 +38,23 @@ class Traps(NamedTuple):
 
 
 def _find(transitions: Transitions) -> Traps:
-    transitions = jax.tree.map(np.asarray, transitions)
     graph, count = transitions.move_matrix(), transitions.cells.count
     regions, region = csgraph.connected_components(graph, connection="strong")
     leaks = np.zeros(regions, bool)
     if transitions.absorbing is not None:
         leaks[region[transitions.absorbing > 0]] = True
-    tails, heads = (region[ends] for ends in graph.tocoo().coords)
-    one_way = tails != heads
-    leaks[tails[one_way]] = True
+    one_way = np.array(False)
+    if not transitions.balanced:
+        tails, heads = (region[ends] for ends in graph.tocoo().coords)
+        one_way = tails != heads
+        leaks[tails[one_way]] = True
 
     trapped = ~leaks[region]
     order = np.arange(count)
-    if not transitions.balanced and trapped.any():
-        # Pinned where it is rare, a density would be out of range everywhere else.
-        order = np.argsort(-_crowding(graph, region), kind="stable")
+    if not transitions.balanced and trapped.any() and graph.nnz and np.isfinite(graph.data).all():
+        # Pinned where particles seldom come, a solution would be out of range everywhere else.
+        visits = _log_masses(graph, region) + np.log(abs(graph).sum(axis=1) + 1e-300)
+        order = np.argsort(-visits, kind="stable")
     pins = np.empty(regions, np.int32)
     pins[region[order[::-1]]] = order[::-1]
     reaching = trapped
@@ -64,8 +66,8 @@ def _find(transitions: Transitions) -> Traps:
     return Traps(np.where(trapped, pins[region], count).astype(np.int32), reaching)  # type: ignore[arg-type]
 
 
-def _crowding(graph: sparse.csr_array, region: np.ndarray) -> np.ndarray:
-    """Something that is largest about where particles gather in each region."""
+def _log_masses(graph: sparse.csr_array, region: np.ndarray) -> np.ndarray:
+    """Roughly the logarithm of the stationary mass, up to a constant in each region."""
     roots, own = np.unique(region, return_index=True)[1], np.arange(len(region))
 
     def climb(tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
@@ -87,4 +89,4 @@ def _crowding(graph: sparse.csr_array, region: np.ndarray) -> np.ndarray:
     masses, forward, leaving = np.ones(len(own)), graph.T.tocsr(), graph.sum(axis=1)
     for _ in range(int(8 * len(own) ** 0.5)):
         masses += (forward @ masses - leaving * masses) / leaving.max()
-    return masses
+    return np.log(abs(masses) + 1e-300)

@@ -1,7 +1,6 @@
 """Steady states, exit times and effective tensors."""
 
-from typing import Any
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,14 +11,13 @@ from .._chain.transitions import Transitions
 from .._geometry.lattice import grid_of
 from .._geometry.tensor import as_device_array
 from .._interactions.system import gives_nan
-from .._linear.generator import Generator
+from .._linear.generator import NOT_CONVERGED, Generator
 from .._linear.traps import Traps
 from .._model.start import start_for
 from .._schemes.terms import decode
-from .._solving.frames import stays_non_negative
 from .._support.checks import require, whole_number
-from .._support.compile import WORTH_SPLITTING, compiled
-from .._support.tracing import on_host
+from .._support.tracing import inspectable
+from .._support.types import Numbers
 
 _MOST_ITERATIONS = 20_000
 # Of all that enters a closed region, what may be left over as rounding.
@@ -45,25 +43,28 @@ def steady_state(
         )
     if start is not None:
         start = as_device_array(start_for(chain.problem, start, as_density=False))
-    generator, traps = _prepared(chain, max_iterations, "pinned")
-    density, settles = _compiled(_steady_state, chain)(generator, traps, start)
+    traps = Traps.of(chain.transitions)
+    generator = _generator(chain, ~traps.pinned, max_iterations)
+    density, settles = _steady_state(generator, traps, start)
     message = (
         "There is no steady state: a source or an inflow feeds a region that nothing leaves, so "
         "its mass grows for ever. Give it a decay or an open wall, or mask out isolated pores."
     )
-    return _converged(chain, density, ~settles, message)
+    if gives_nan(chain):
+        return jnp.where(settles, density, jnp.nan)
+    return require(_converged(chain, density), settles, message)
 
 
 def exit_time(chain: Chain, *, max_iterations: int = _MOST_ITERATIONS) -> Float[Array, "*shape"]:
-    """The mean time until a wall, the target or decay removes a particle from each site, `shape`.
+    """The mean first passage time from each site to removal by a wall, the target or decay.
 
-    It is infinite where removal is not certain, and zero on an absorbing wall and outside the mask.
-    It is differentiable, and free of the time step.
+    It has the lattice's `shape`. It is infinite where removal is not certain, and zero on an
+    absorbing wall and outside the mask. It is differentiable, and free of the time step.
     """
-    generator, _ = _prepared(checked_chain(chain), max_iterations, "reaching")
-    steps, certain = _compiled(_exit_steps, chain)(generator)
-    times = jnp.where(certain, _converged(chain, steps) * chain.time_step, jnp.inf)
-    return times if chain.problem.mask is None else jnp.where(chain.problem.mask, times, 0)
+    traps = Traps.of(checked_chain(chain).transitions)
+    generator = _generator(chain, ~traps.reaching, max_iterations)
+    times = _exit_time(generator, chain.problem.mask, as_device_array(chain.time_step))
+    return _converged(chain, times)
 
 
 def effective_tensor(
@@ -85,121 +86,114 @@ def effective_tensor(
             "effective_tensor follows a particle for ever, so it has no meaning with a decay, a "
             "source, a target or an open wall. Leave those out."
         )
-    generator, traps = _prepared(chain, max_iterations, "pinned")
+    traps = Traps.of(chain.transitions)
+    generator = _generator(chain, ~traps.pinned, max_iterations)
     inside = np.ones(chain.lattice.shape, bool) if problem.mask is None else problem.mask
     unit = grid_of(chain.lattice).unit
-    spread = _compiled(_spread_per_step, chain)(generator, traps, inside)
-    return _converged(chain, spread) * as_device_array(np.outer(unit, unit) / (2 * chain.time_step))
+    scale = as_device_array(np.outer(unit, unit) / (2 * chain.time_step))
+    return _converged(chain, _effective_tensor(generator, traps, inside, scale, chain.steps > 0))
 
 
-def _prepared(chain: Chain, max_iterations: int, held: str) -> tuple[Generator, Traps]:
-    leaves, tree = jax.tree.flatten(chain.transitions)
-    values = list(map(on_host, leaves))
-    sound = all(value is not None and not np.isnan(value).any() for value in values)
-    known = tree.unflatten(values) if sound else None
-    traps = Traps.of(chain.transitions, known)
-    coordinates = grid_of(chain.lattice).coordinates().reshape(-1, chain.lattice.ndim)
-    most = whole_number(max_iterations, "max_iterations")
-    return Generator.of(chain.transitions, ~getattr(traps, held), known, coordinates, most), traps
+def _generator(chain: Chain, free: Numbers, max_iterations: int) -> Generator:
+    max_iterations = whole_number(max_iterations, "max_iterations")
+    return Generator(chain.transitions, free, max_iterations, gives_nan(chain))
 
 
-def _compiled(function: Any, chain: Chain) -> Any:
-    return compiled(function, split_loops=chain.transitions.cells.count >= WORTH_SPLITTING)
-
-
-def _converged(chain: Chain, values: Array, impossible: Any = False, why: str = "") -> Array:
+def _converged(chain: Chain, values: Array) -> Array:
     if gives_nan(chain):
-        return jnp.where(impossible, jnp.nan, values)
-    message = (
-        "The linear solve did not converge. Raise max_iterations; enable float64 if the contrast "
-        "or the drift is extreme; or call it outside jit, where it has a better preconditioner."
+        return values
+    known = inspectable(values)
+    return require(values, known == known, NOT_CONVERGED)
+
+
+@eqx.filter_jit
+def _exit_time(generator: Generator, mask: Array | None, time_step: Array) -> Array:
+    cells, held = generator.transitions.cells, generator.transitions.held
+    spent = time_step * (cells.volumes if held is None else cells.volumes * ~held)
+    times = generator.solve(spent, transposed=False)
+    times = jnp.where(cells.to_sites(jnp.asarray(generator.free)), cells.to_sites(times), jnp.inf)
+    return _nan_if_invalid(
+        generator.transitions, times if mask is None else jnp.where(mask, times, 0)
     )
-    values = require(values, jnp.isfinite(values), message)
-    return require(values, ~impossible, why) if why else values
 
 
-def _exit_steps(generator: Generator) -> tuple[Array, Array]:
-    transitions = generator.transitions
-    cells, held = transitions.cells, transitions.held
-    steps = generator.solve(
-        cells.volumes if held is None else cells.volumes * ~held, transposed=False
-    )
-    return cells.to_sites(steps), cells.to_sites(generator.free)
-
-
+@eqx.filter_jit
 def _steady_state(generator: Generator, traps: Traps, start: Array | None) -> tuple[Array, Array]:
+    """The density by site, and whether every trap's mass stays bounded."""
     transitions = generator.transitions
     cells, births = transitions.cells, transitions.births
-    density, settles = jnp.zeros(cells.count), jnp.array(True)
-    start = None if start is None else cells.average(start)
+    start = jnp.zeros(cells.count) if start is None else cells.average(start)
+    density, settles = _long_run(generator, traps, start)
+    # The maximum principle rules out a negative density here, so any such is rounding.
+    non_negative = (start >= 0).all() & (transitions.moving >= 0).all()
     if births is not None:
-        density = generator.solve(births * cells.volumes, transposed=True)
-        gained = births * cells.volumes + _arriving(generator, traps, density)
-        settles = ~(abs(_by_trap(traps, gained)) > _IMBALANCE * _by_trap(traps, abs(gained))).any()
-    if start is not None or births is not None:
-        masses = -density * cells.volumes + (
-            0 if start is None else _final_masses(generator, traps, start)
-        )
-        # Births that cancel within a trap only move mass about, so without a start it has none.
-        density += _at_rest(generator, traps, masses)
-    non_negative = stays_non_negative(transitions, jnp.zeros(1) if start is None else start)
+        non_negative &= (births >= 0).all()
     density -= jnp.where(non_negative, jnp.minimum(jax.lax.stop_gradient(density), 0), 0)
     if transitions.held is not None:
         density = jnp.where(transitions.held, 0 if births is None else births, density)
-    return cells.to_sites(density), settles
+    return _nan_if_invalid(transitions, cells.to_sites(density)), settles
 
 
-def _spread_per_step(generator: Generator, traps: Traps, inside: Array) -> Array:
-    """In lattice units. A corrector makes the displacement a martingale, whose variances add."""
-    transitions: Transitions = generator.transitions
-    cells, routes, moving = transitions.cells, transitions.routes, transitions.moving
-    start = _final_masses(generator, traps, cells.average(inside.astype(float)))
-    masses = _at_rest(generator, traps, start) * cells.volumes
-    of_trap = _by_trap(traps, masses)
+def _long_run(generator: Generator, traps: Traps, start: Array) -> tuple[Array, Array]:
+    """By cell: what the births sustain, and in each trap the mass that ends there, at rest."""
+    transitions, volumes = generator.transitions, generator.transitions.cells.volumes
+    born = jnp.zeros_like(start) if transitions.births is None else transitions.births * volumes
+    masses, gained, profile = start * volumes, born, traps.trapped.astype(float)
+    if transitions.balanced:
+        # Nothing enters a trap from outside, and at rest it is uniform.
+        sustained = born if transitions.births is None else generator.solve(born, transposed=True)
+    else:
+        pins, outside = traps.pinned.astype(float), ~traps.trapped
+        passing = jnp.where(traps.reaching & outside, masses, 0)
+        problems = jnp.stack([born, passing, generator.arrivals(pins)])
+        sustained, visits, around_pins = generator.solve(problems, transposed=True)
+        masses += generator.arrivals(visits * outside)
+        gained += generator.arrivals(sustained * outside)
+        profile *= pins + around_pins
+    grows = abs(_by_trap(traps, gained)) > _IMBALANCE * _by_trap(traps, abs(gained))
+    # Births that cancel within a trap only move mass about.
+    at_rest = _by_trap(traps, masses - sustained * volumes)
+    room = jnp.where(traps.trapped, _by_trap(traps, profile * volumes), 1)
+    return sustained + profile / room * at_rest, ~grows.any()
 
-    def corrected(jumps: Array) -> tuple[Array, Array]:
-        mean = (moving * jumps).sum(axis=0)
-        velocity = jnp.zeros_like(mean)
-        if not transitions.balanced:
-            velocity = _by_trap(traps, masses * mean) / jnp.where(of_trap > 0, of_trap, 1)
-        shift = generator.solve(cells.volumes * (mean - velocity) * traps.trapped, transposed=False)
-        far = routes.destinations(jnp.pad(shift, routes.halo), routes.halo, cells.count)
-        return jumps + jnp.vstack(far) - shift, velocity
 
+@eqx.filter_jit
+def _effective_tensor(
+    generator: Generator, traps: Traps, inside: Numbers, scale: Array, in_steps: bool
+) -> Array:
+    """A corrector makes the displacement a martingale, whose variances add."""
+    transitions, weights = generator.transitions, generator.weights
+    cells, volumes = transitions.cells, transitions.cells.volumes
+    density, _ = _long_run(generator, traps, cells.average(jnp.asarray(inside, float)))
     moves = jnp.moveaxis(decode(transitions.moves, inside.ndim), -1, 0).astype(float)
-    (jumps, velocity), axes = jax.lax.map(corrected, moves), range(inside.ndim)
+    moves = jnp.broadcast_to(moves, (inside.ndim, *weights.shape)) * traps.trapped
+    velocity = none = jnp.zeros((inside.ndim, cells.count))
+    if transitions.balanced:
+        jumps = generator.corrected(moves, none)
+    else:
+        # The corrector is linear in the mean velocity, so a last problem gives that part of it.
+        moves = jnp.concatenate([moves, jnp.zeros_like(moves[:1])])
+        both = generator.corrected(moves, jnp.vstack([none, volumes * traps.trapped]))
+        # Corrected jumps have the same mean, and are too short in fast regions to drown it.
+        flux = jax.vmap(_by_trap, (None, 0))(traps, density * (weights * both[:-1]).sum(axis=1))
+        mass = _by_trap(traps, density * volumes)
+        velocity = flux / jnp.where(mass > 0, mass, 1)
+        jumps = both[:-1] - velocity[:, None] * both[-1]
 
     def covariance(i: int, j: int) -> Array:
-        each = (moving * (jumps[i] * jumps[j])).sum(axis=0) - velocity[i] * velocity[j]
-        return (masses * each).sum() / masses.sum()
+        each = (weights * (jumps[i] * jumps[j])).sum(axis=0)
+        # In continuous time the number of jumps varies too, which makes up for this.
+        if in_steps:
+            each -= volumes * (velocity[i] * velocity[j])
+        return (density * each).sum() / (density * volumes).sum()
 
-    return jnp.array([[covariance(i, j) for j in axes] for i in axes])
-
-
-def _final_masses(generator: Generator, traps: Traps, start: Array) -> Array:
-    """By cell, the start's mass and what reaches each trap from outside it."""
-    masses = start * generator.transitions.cells.volumes
-    if generator.transitions.balanced:
-        return masses
-    visits = generator.solve(jnp.where(traps.trapped, 0, masses), transposed=True)
-    return masses + _arriving(generator, traps, visits)
+    axes = range(inside.ndim)
+    return scale * jnp.array([[covariance(i, j) for j in axes] for i in axes])
 
 
-def _arriving(generator: Generator, traps: Traps, density: Array) -> Array:
-    """What a density outside the traps sends into them in one step."""
-    if generator.transitions.balanced:
-        return jnp.zeros_like(density)
-    return -generator.forward(jnp.where(traps.trapped, 0, density))
-
-
-def _at_rest(generator: Generator, traps: Traps, masses: Array) -> Array:
-    """The density once each trap's sum of `masses` has settled in it."""
-    shape = traps.trapped.astype(float)
-    if not generator.transitions.balanced:
-        pins = (traps.pin == jnp.arange(len(masses))).astype(float)
-        shape *= pins + generator.solve(-generator.forward(pins), transposed=True)
-    room = _by_trap(traps, shape * generator.transitions.cells.volumes)
-    return shape * _by_trap(traps, masses) / jnp.where(traps.trapped, room, 1)
+def _nan_if_invalid(transitions: Transitions, values: Array) -> Array:
+    """NaN marks an invalid chain, and must show even where no solve was needed."""
+    return jnp.where(jnp.isnan(transitions.leaving()).any(), jnp.nan, values)
 
 
 def _by_trap(traps: Traps, values: Array) -> Array:

@@ -154,6 +154,51 @@ def test_gradients_match_finite_differences(question, transform, float64):
     assert both(at)[1] @ direction == pytest.approx(float(expected), rel=1e-5)
 
 
+@pytest.mark.slow
+def test_forward_mode_batches_and_second_derivatives():
+    def time(diffusivity):
+        chain = jw.discretize(line(8), diffusivity, duration=1.0, boundary="absorbing")
+        return jw.exit_time(chain)[4]
+
+    def orders(diffusivity):
+        return *jax.jvp(time, (diffusivity,), (1.0,)), jax.grad(jax.grad(time))(diffusivity)
+
+    at = np.array([0.5, 2.0])
+    expected = np.array([1 / at, -1 / at**2, 2 / at**3]) / 8
+    np.testing.assert_allclose(jax.jit(jax.vmap(orders))(at), expected, rtol=1e-4)
+
+
+def test_dispersion_in_continuous_time_lacks_the_time_steps_share():
+    def dispersion(speed):
+        chain = jw.discretize(
+            line(10), 1.0, duration=1.0, drift=speed * np.ones(1), boundary="periodic"
+        )
+        return jw.effective_tensor(chain)[0, 0], chain.steps
+
+    # Scharfetter and Gummel's rates, at a cell Peclet number of one.
+    exact = 0.5 / np.tanh(0.5)
+    found, steps = jax.jit(dispersion)(10.0)
+    assert (found, steps) == (pytest.approx(exact, rel=1e-5), 0)
+    found, steps = dispersion(10.0)
+    assert found == pytest.approx(exact - 10.0**2 / steps / 2, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_an_invalid_chain_gives_nan_if_asked():
+    @jax.jit
+    def answers(diffusivity):
+        options = {"steps": 200, "boundary": "periodic", "invalid": "nan"}
+        chain = jw.discretize(line(8), diffusivity, duration=1.0, **options)
+        return (
+            jw.steady_state(chain, 1.0)[0],
+            jw.exit_time(chain)[0],
+            jw.effective_tensor(chain)[0, 0],
+        )
+
+    np.testing.assert_allclose(answers(1.0), [1, np.inf, 1], rtol=1e-6)
+    assert np.isnan(answers(-1.0)).all()
+
+
 def test_what_has_no_answer_is_refused():
     open_ = jw.discretize(square(32), 1.0, duration=1.0, boundary="absorbing")
     with pytest.raises(ValueError, match="did not converge"):
