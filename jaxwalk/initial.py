@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +20,14 @@ from ._support.checks import (
     without_derivative,
 )
 from ._support.tracing import is_traced
+from ._support.types import Numbers, Values
 
 __all__ = ["box", "gaussian", "patches", "point"]
 
 
-def box(lattice: Lattice, lower: Any = None, upper: Any = None) -> Float[Array, "*shape"]:
+def box(
+    lattice: Lattice, lower: Values | None = None, upper: Values | None = None
+) -> Float[Array, "*shape"]:
     """One between the corners `lower` and `upper`, each `(d,)`, edges included; zero elsewhere.
 
     The default is the paper's simple start, from 0.3 to 0.7 of each length.
@@ -53,7 +55,7 @@ def box(lattice: Lattice, lower: Any = None, upper: Any = None) -> Float[Array, 
     return as_device_array(inside)
 
 
-def gaussian(lattice: Lattice, center: Any, width: Any) -> Float[Array, "*shape"]:
+def gaussian(lattice: Lattice, center: Values, width: Values) -> Float[Array, "*shape"]:
     """A bell of unit mass about `center` `(d,)`; `width` is its standard deviation, or one an axis.
 
     It is differentiable in both.
@@ -73,7 +75,7 @@ def gaussian(lattice: Lattice, center: Any, width: Any) -> Float[Array, "*shape"
     return bell / lattice.mass(bell)
 
 
-def point(lattice: Lattice, at: Any) -> Float[Array, "*shape"]:
+def point(lattice: Lattice, at: Values) -> Float[Array, "*shape"]:
     """Unit mass on the site nearest to the position `at`, `(d,)`."""
     grid = grid_of(lattice)
     at = without_derivative(_position(lattice, at, "at"), _no_slope("point"))
@@ -134,7 +136,7 @@ def _no_slope(name: str) -> str:
     )
 
 
-def _position(lattice: Lattice, value: Any, name: str) -> Any:
+def _position(lattice: Lattice, value: Values, name: str) -> Numbers:
     position = real_array(value, name)
     if position.shape != (lattice.ndim,):
         raise ValueError(f"{name} must be {lattice.ndim} coordinates, not {value!r}.")

@@ -3,7 +3,6 @@
 import math
 import time
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -15,7 +14,7 @@ from .output import describe, print_report
 PAPER_MSE = 1.02e-4
 
 
-def paper_figure() -> tuple[Chain, jax.Array, dict[str, Any]]:
+def paper_figure() -> tuple[Chain, jax.Array, dict]:
     """The chain, the start and the arguments of `walk`."""
     tensor = rotated_tensor(0.08, 0.02, angle=5 * math.pi / 12)
     lattice = lattice_for(tensor, size=(1.0, 0.8), intervals=(100, None), kind="flat-top")

@@ -3,11 +3,13 @@
 import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
 
 from .. import plot
 from .._results.ensemble import Ensemble
@@ -20,7 +22,7 @@ _TIMES_DRAWN = 4
 
 def figures(
     solution: Solution, ensemble: Ensemble | None, title: str | None
-) -> Iterator[tuple[str, Any]]:
+) -> Iterator[tuple[str, Artist]]:
     problem, lattice, densities = solution.problem, solution.lattice, np.asarray(solution.density)
     last, plane, through = densities[np.argmax(solution.times)], None, None
     if lattice.ndim == 3:
@@ -35,7 +37,7 @@ def figures(
     else:
         drawn = plot.ellipses(lattice, problem.tensor, last, mask=problem.mask)
     heading = filter(None, [title, f"the solution at t = {float(solution.times.max()):.4g}"])
-    drawn.figure.suptitle(": ".join(heading), parse_math=False)
+    _figure_of(drawn).suptitle(": ".join(heading), parse_math=False)
     yield "density", drawn
 
     removing = {*np.ravel(problem.boundary), problem.mask_edge} - {"no-flux", "periodic", "flux"}
@@ -48,11 +50,15 @@ def figures(
             yield "slices", plot.slices(solution, ensemble, through=through)
 
 
-def write_figure(drawn: Any, path: Path) -> None:
+def write_figure(drawn: Artist, path: Path) -> None:
     """`drawn` is a figure, or anything on one."""
     with replacing(path) as partial:
-        drawn.figure.savefig(partial, format="png", dpi=130, bbox_inches="tight")
-    plt.close(drawn.figure)
+        _figure_of(drawn).savefig(partial, format="png", dpi=130, bbox_inches="tight")
+    plt.close(_figure_of(drawn))
+
+
+def _figure_of(drawn: Artist) -> Figure:
+    return cast(Figure, drawn.figure)
 
 
 def has_mean(ensemble: Ensemble) -> bool:

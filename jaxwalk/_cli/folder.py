@@ -3,10 +3,13 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+
+from jaxtyping import PyTree
 
 from .._interactions.system import System
 from .._io.write import write_frames
+from .._results.ensemble import Ensemble
+from .._results.solution import Solution
 from .._results.species import SystemResult
 from .._scenario import Scenario
 from .._support.atomic import replacing
@@ -17,11 +20,14 @@ SUMMARY = "summary.json"
 WRITING = ".writing"
 _VOLUMES = ("solution", "mean", "variance")
 
+Solved = Solution | SystemResult
+Walked = Ensemble | SystemResult | None
 
-def stored_summary(folder: Path) -> dict[str, Any]:
+
+def stored_summary(folder: Path) -> dict:
     try:
-        return json.loads((folder / SUMMARY).read_bytes())
-    except (OSError, ValueError):
+        return {**json.loads((folder / SUMMARY).read_bytes())}
+    except (OSError, ValueError, TypeError):
         return {}
 
 
@@ -37,7 +43,7 @@ def existing_outputs(folder: Path, scenario: Scenario) -> list[str]:
 
 
 def write_outputs(
-    folder: Path, scenario: Scenario, solution: Any, ensemble: Any, summary: dict
+    folder: Path, scenario: Scenario, solution: Solved, ensemble: Walked, summary: dict
 ) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     before = existing_outputs(folder, scenario)
@@ -50,13 +56,17 @@ def write_outputs(
         (folder / stale).unlink(missing_ok=True)
 
 
-def by_species(solution: Any, ensemble: Any) -> list[tuple[str | None, Any, Any]]:
-    if isinstance(solution, SystemResult):
-        return [(name, own, ensemble and ensemble[name]) for name, own in solution.items()]
-    return [(None, solution, ensemble)]
+def by_species(
+    solution: Solved, ensemble: Walked
+) -> list[tuple[str | None, Solution, Ensemble | None]]:
+    def own(result: Solved | Walked, name: str | None) -> PyTree:
+        return result[name] if isinstance(result, SystemResult) and name else result
+
+    names = solution.names if isinstance(solution, SystemResult) else [None]
+    return [(name, own(solution, name), own(ensemble, name)) for name in names]
 
 
-def _write(folder: Path, scenario: Scenario, solution: Any, ensemble: Any) -> Iterator[str]:
+def _write(folder: Path, scenario: Scenario, solution: Solved, ensemble: Walked) -> Iterator[str]:
     for name, result in (("solution.nc", solution), ("ensemble.nc", ensemble)):
         if result is not None:
             result.save(folder / name, units=scenario.units)

@@ -106,7 +106,7 @@ def _summary(
     summary: dict[str, object] = {**scenario.notes, **describe(scenario.model, solution.problem)}
     summary["times"], members = rounded(solution.times), by_species(solution, ensemble)
     for name, solved, walked in members:
-        own = {"mass": rounded(solved.lattice.mass(solved.density))}
+        own = {"mass": rounded(solved.lattice.mass(np.asarray(solved.density)))}
         own["survival"] = rounded((walked or solved).survival)
         if walked is not None and has_mean(walked):
             errors = np.asarray(walked.mean, float) - np.asarray(solved.density)
@@ -114,7 +114,7 @@ def _summary(
         summary |= {key if name is None else f"{key} {name}": value for key, value in own.items()}
     _, solved, walked = members[0]
     if walked is not None:
-        particles = sum(int(each.particles) for *_, each in members)
+        particles = sum(int(each.particles) for *_, each in members if each)
         summary.update(particles=particles, replicates=walked.replicates)
         summary.update(method=walked.method, stride=walked.stride)
     return summary | {"versions": solved.versions}

@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 from .platforms import assumed_platform, assuming
 from .tracing import is_traced, under_jit
@@ -20,7 +20,7 @@ def compiled(function: Callable, *, split_loops: bool, platform: str | None = No
     """`function` under jit. Only an outermost jit takes options, so inside another it has none."""
     platform, shape = platform or jax.default_backend(), assumed_platform()
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> PyTree:
         if under_jit():
             return _jit(function, shape, False, True)(*arguments)
         tuned = platform == "cpu" and not is_traced(arguments)

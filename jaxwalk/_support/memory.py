@@ -4,7 +4,7 @@ import contextlib
 import functools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -12,8 +12,14 @@ import psutil
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
-# jax.Device comes from a compiled module, and type checkers see it as a variable.
-Device = Any
+
+class Device(Protocol):
+    """A `jax.Device`, which comes from a compiled module and is no type to a type checker."""
+
+    platform: str
+    process_index: int
+
+    def memory_stats(self) -> dict[str, int] | None: ...
 
 
 @functools.cache

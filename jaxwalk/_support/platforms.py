@@ -3,11 +3,14 @@
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, PyTree
+
+from .types import Scalar
 
 T = TypeVar("T")
 
@@ -41,7 +44,7 @@ def by_platform(on_cpu: Callable[[], T], on_accelerator: Callable[[], T]) -> T:
     )
 
 
-def unfused(compute: Callable[[], T], step: Any) -> T:
+def unfused(compute: Callable[[], T], step: Scalar) -> T:
     """`compute()`, in kernels of its own. `step` is any loop counter, and never negative.
 
     A CPU's compiler ignores barriers, and would make a long computation again inside each of its
@@ -56,10 +59,10 @@ def unfused(compute: Callable[[], T], step: Any) -> T:
     )
 
 
-def only_if(needed: Callable[[], Any], update: Callable[..., T], state: T, *inputs: Any) -> T:
+def only_if(needed: Callable[[], Scalar], update: Callable[..., T], state: T, *inputs: PyTree) -> T:
     """`update(state, *inputs)`, which changes nothing unless `needed()`. Only a CPU asks."""
 
-    def once(carry: tuple[Any, T]) -> tuple[Any, T]:
+    def once(carry: tuple[Scalar, T]) -> tuple[Scalar, T]:
         # Inputs that seem to depend on the loop keep the work from being lifted out of it.
         gated = jax.tree.map(lambda leaf: jnp.where(carry[0], leaf, 0), inputs)
         return False, update(carry[1], *gated)
@@ -71,14 +74,14 @@ def only_if(needed: Callable[[], Any], update: Callable[..., T], state: T, *inpu
     )
 
 
-def loop(begin: Any, end: Any, body: Callable[[Any, T], T], state: T) -> T:
+def loop(begin: Scalar, end: Scalar, body: Callable[[Array, T], T], state: T) -> T:
     """`lax.fori_loop`, for many short turns whose number is known only when it runs."""
 
     def in_runs() -> T:
         # Under jit, the body is traced once for all three loops.
-        first, now, turn = begin + 0 * end, state, jax.jit(lambda *both: body(*both))
+        first, now, turn = jnp.asarray(begin + 0 * end), state, jax.jit(lambda *both: body(*both))
         for length in _RUNS:
-            runs = (end - first).clip(0) // length
+            runs = jnp.maximum(end - first, 0) // length
             now = _runs(first, runs, length, turn, now)
             first += runs * length
         return lax.fori_loop(first, end, turn, now)
@@ -86,11 +89,11 @@ def loop(begin: Any, end: Any, body: Callable[[Any, T], T], state: T) -> T:
     return by_platform(lambda: lax.fori_loop(begin, end, body, state), in_runs)
 
 
-def _runs(first: Any, runs: Any, length: int, body: Callable[[Any, T], T], state: T) -> T:
-    def turn(carry: tuple[Any, T], _: None) -> tuple[tuple[Any, T], None]:
+def _runs(first: Array, runs: Array, length: int, body: Callable[[Array, T], T], state: T) -> T:
+    def turn(carry: tuple[Array, T], _: None) -> tuple[tuple[Array, T], None]:
         return (carry[0] + 1, body(*carry)), None
 
-    def run(_: Any, carry: tuple[Any, T]) -> tuple[Any, T]:
+    def run(_: Array, carry: tuple[Array, T]) -> tuple[Array, T]:
         return lax.scan(turn, carry, length=length)[0]
 
     return lax.fori_loop(0, runs, run, (first, state))[1]

@@ -2,7 +2,6 @@
 
 import importlib.util
 import sys
-from typing import Any
 
 import jax
 
@@ -15,7 +14,7 @@ class Progress:
     def __init__(
         self, show: bool | None, total: int, done: int = 0, name: str = "walk", unit: str = "step"
     ) -> None:
-        self._bar: Any = None
+        self._bar = None
         notebook = "ipykernel" in sys.modules
         watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
         if (watched if show is None else show) and jax.process_index() == 0:

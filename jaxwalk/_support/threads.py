@@ -6,13 +6,15 @@ import importlib
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TypeVar
 
 import jax
+from jaxtyping import PyTree
 
 from .tracing import under_jit
 
-Submit = Callable[..., Callable[[], Any]]
+T = TypeVar("T")
+Submit = Callable[..., Callable[[], PyTree]]
 
 
 def cores() -> int:
@@ -35,7 +37,7 @@ def workers(threads: int) -> Iterator[Submit]:
         pool.shutdown(cancel_futures=True)
 
 
-def outside_jit(job: Callable, *arguments: Any) -> Any:
+def outside_jit(job: Callable[..., T], *arguments: object) -> T:
     """Run a job on known values now, though the caller is being traced. Traces are by thread."""
     if not under_jit():
         return job(*arguments)
@@ -43,13 +45,13 @@ def outside_jit(job: Callable, *arguments: Any) -> Any:
         return submit(job, *arguments)()
 
 
-def _same_precision(job: Callable) -> Callable:
+def _same_precision(job: Callable[..., T]) -> Callable[..., T]:
     """A `with jax.enable_x64()` block holds only in the thread that entered it."""
     double = jax.dtypes.canonicalize_dtype(float) == "float64"
-    home: Any = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    module = importlib.import_module("jax" if hasattr(jax, "enable_x64") else "jax.experimental")
 
-    def run(*arguments: Any) -> Any:
-        with home.enable_x64(double):
+    def run(*arguments: object) -> T:
+        with module.enable_x64(double):
             return job(*arguments)
 
     return run

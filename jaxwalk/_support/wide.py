@@ -1,19 +1,26 @@
 """Exact integers beyond 32 bits on any device, as 16-bit digits along the first axis.
 
-The least significant is first, and negative numbers are in two's complement.
+The least significant is first, and negative numbers are in two's complement. Results are typed as
+JAX's arrays, but those of concrete arguments are NumPy's.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
+from jaxtyping import Array
 
 from .tracing import array_module
+from .types import Numbers
 
 DIGITS = 4  # of a 64-bit number
 _MASK = 0xFFFF
 
+# A value for each place, stacked or in a list.
+Places = Numbers | Sequence[Numbers]
 
-def carried(columns: Any, digits: int) -> Any:
+
+def carried(columns: Places, digits: int) -> Array:
     """The number whose places hold these sums, which may be far above a digit."""
     xp, carry, result = array_module(columns), 0 * columns[0], []
     for place in range(digits):
@@ -23,42 +30,42 @@ def carried(columns: Any, digits: int) -> Any:
     return xp.stack(result)
 
 
-def halves(words: Any) -> list[Any]:
+def halves(words: Numbers) -> list[Numbers]:
     words = words.astype(np.uint32)
     return [words & _MASK, words >> 16]
 
 
-def from_int32(values: Any) -> Any:
+def from_int32(values: Numbers) -> Array:
     sign = (values >> 31).astype(np.uint32) & _MASK
     return array_module(values).stack([*halves(values), sign, sign])
 
 
-def from_integers(values: Any, digits: int = DIGITS) -> np.ndarray:
+def from_integers(values: Numbers, digits: int = DIGITS) -> np.ndarray:
     """From int64 or Python integers, on the host."""
     return np.stack([np.asarray(values >> 16 * k & _MASK, np.uint32) for k in range(digits)])
 
 
-def add(first: Any, second: Any) -> Any:
+def add(first: Numbers, second: Numbers) -> Array:
     return carried(first + second, len(first))
 
 
-def subtract(first: Any, second: Any) -> Any:
+def subtract(first: Numbers, second: Numbers) -> Array:
     lowest, *others = first + (_MASK - second)
     return carried([lowest + 1, *others], len(first))
 
 
-def product_columns(first: Any, second: Any) -> list[Any]:
+def product_columns(first: Places, second: Places) -> list[Numbers]:
     """The places of a product, before they are `carried`."""
-    columns: list[Any] = [0] * (len(first) + len(second))
+    columns: list = [0] * (len(first) + len(second))
     for i, j in np.ndindex(len(first), len(second)):
         low, high = halves(first[i] * second[j])
         columns[i + j], columns[i + j + 1] = columns[i + j] + low, columns[i + j + 1] + high
     return columns
 
 
-def to_float(number: Any) -> Any:
+def to_float(number: Numbers) -> Array:
     """For a number that is not negative."""
-    return sum(digit.astype(float) * 65536.0**place for place, digit in enumerate(number))
+    return cast(Array, sum(digit.astype(float) * 65536.0**k for k, digit in enumerate(number)))
 
 
 def to_int64(number: np.ndarray) -> np.ndarray:

@@ -42,9 +42,9 @@ class State(NamedTuple):
         """With these more particles, by cell, and `unseen` more that came and went."""
         counts, entered = list(self.counts), list(self.entered)
         counts[species] = counts[species] + gained
-        if entered[species] is not None:
+        if (before := entered[species]) is not None:
             total = gained.sum(dtype=jnp.int32) + unseen
-            entered[species] = wide.add(entered[species], wide.from_int32(total))
+            entered[species] = wide.add(before, wide.from_int32(total))
         return State(tuple(counts), tuple(entered), self.fault)
 
     def with_births(

@@ -1,6 +1,6 @@
 """Figures of several panels."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,6 +15,7 @@ from .._results.ensemble import Ensemble
 from .._results.solution import Solution
 from .._results.species import SystemResult
 from .._studies.sensitivity import Sensitivity
+from .._support.types import Numbers, Values
 from ._geometry import View
 from ._maps import density, shown_values
 from ._results import densities_of, name_of, paired_densities, time_label
@@ -22,11 +23,13 @@ from ._results import densities_of, name_of, paired_densities, time_label
 _PANEL_INCHES = 3.4
 MOST_TIMES = 12
 
+_Result = Solution | Ensemble | SystemResult
+
 
 class _Column(NamedTuple):
     name: str
     densities: np.ndarray  # (T, *shape)
-    mask: Any
+    mask: Numbers | None
     scale: str  # columns with the same one share their colours
 
 
@@ -80,7 +83,9 @@ def animation(
     return FuncAnimation(figure, show, frames=len(solution.times), interval=1000 / fps)
 
 
-def planes(lattice: Lattice, values: Float[ArrayLike, "*shape"], *, mask: Any = None) -> Figure:
+def planes(
+    lattice: Lattice, values: Float[ArrayLike, "*shape"], *, mask: Values | None = None
+) -> Figure:
     """Three perpendicular slices through the peak of a 3D density `shape`, at one scale."""
     if lattice.ndim != 3:
         raise ValueError("plot.planes slices 3D lattices. Otherwise, use plot.density.")
@@ -95,15 +100,15 @@ def planes(lattice: Lattice, values: Float[ArrayLike, "*shape"], *, mask: Any = 
     # Placed by hand, in inches, since a layout engine would size each panel by itself.
     gap, tallest = 0.9, max(y, z, 1.5)
     figure = plt.figure(figsize=(2 * x + y + 4.5 * gap, tallest + 1.7 * gap))
-    left, inches = gap, np.tile(figure.get_size_inches(), 2)
+    left, inches, drawn = gap, np.tile(figure.get_size_inches(), 2), []
     for name, index, (width, height) in zip(
         "zyx", peak[::-1], [(x, y), (x, z), (y, z)], strict=True
     ):
         ax = figure.add_axes(tuple(np.array([left, 0.7 * gap, width, height]) / inches))
-        drawn = density(lattice, values, ax=ax, plane=(name, int(index)), **style)
+        drawn.append(density(lattice, values, ax=ax, plane=(name, int(index)), **style))
         left += width + gap
     bar = figure.add_axes(tuple(np.array([left - 0.6 * gap, 0.7 * gap, 0.15, tallest]) / inches))
-    figure.colorbar(drawn, cax=bar, label="density")  # pyright: ignore[reportPossiblyUnboundVariable]
+    figure.colorbar(drawn[0], cax=bar, label="density")
     return figure
 
 
@@ -128,7 +133,7 @@ def sensitivity(result: Sensitivity, *, plane: tuple[str, int] | None = None) ->
     return figure
 
 
-def _columns(first: Any, second: Any) -> list[_Column]:
+def _columns(first: _Result, second: _Result | None) -> list[_Column]:
     if isinstance(first, SystemResult):
         if not isinstance(second, SystemResult | None):
             raise ValueError("Pass a system's results for both, or one species' for both.")
@@ -138,12 +143,12 @@ def _columns(first: Any, second: Any) -> list[_Column]:
             for column in _columns(own, second and second[name])
         ]
     frames = [densities_of(first)] if second is None else paired_densities(first, second)
-    pairs: Any = zip((first, second), frames, strict=False)
+    pairs = zip(filter(None, (first, second)), frames, strict=True)
     return [_Column(name_of(result), each, first.problem.mask, "density") for result, each in pairs]
 
 
 def _side_by_side(
-    result: Any, columns: list[_Column], rows: int, plane: Any
+    result: _Result, columns: list[_Column], rows: int, plane: tuple[str, int] | None
 ) -> tuple[Figure, list]:
     lattice, drawn = result.lattice, []
     view = View.of(lattice, plane)
@@ -182,13 +187,13 @@ def _scale_above(drawn: list, label: str) -> None:
         bar.ax.locator_params(nbins=4)
 
 
-def _label_outer(axes: Any, lattice: Lattice) -> None:
+def _label_outer(axes: np.ndarray, lattice: Lattice) -> None:
     """Lines keep their own vertical axes."""
     for ax in axes.flat if lattice.ndim > 1 else ():
         ax.label_outer()
 
 
-def _panels(view: View, rows: int, columns: int) -> tuple[Figure, Any]:
+def _panels(view: View, rows: int, columns: int) -> tuple[Figure, np.ndarray]:
     if rows > MOST_TIMES:
         raise ValueError(
             f"{rows} times are too many for one figure. Save at most {MOST_TIMES}, or use "

@@ -1,6 +1,7 @@
 """The shapes to draw: control volumes, and 2D views of a lattice."""
 
-from typing import Any, NamedTuple
+import operator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ class View(NamedTuple):
 
     grid: Grid
     axes: list[int]
-    take: tuple[Any, ...]  # takes the view out of a site array
+    take: tuple[slice | int, ...]  # takes the view out of a site array
     caption: str
 
     @classmethod
@@ -25,12 +26,11 @@ class View(NamedTuple):
             return cls(grid, list(range(lattice.ndim)), (), "")
         axis, index = checked_plane(plane or ("z", grid.shape[2] // 2), grid.shape)
         axes = [other for other in range(3) if other != axis]
-        geometry: Any = (
-            tuple(each[a] for a in axes) for each in (grid.size, grid.intervals, lattice.origin)
-        )
+        pair = operator.itemgetter(*axes)
+        flat = Grid(grid.kind, pair(grid.size), pair(grid.intervals), pair(lattice.origin))
         place = lattice.origin[axis] + index * grid.unit[axis]
         caption = f"{'xyz'[axis]} = {place:.4g} (index {index})"
-        return cls(Grid(grid.kind, *geometry), axes, (*[slice(None)] * axis, index), caption)
+        return cls(flat, axes, (*[slice(None)] * axis, index), caption)
 
     def title(self, text: str | None) -> str:
         return "\n".join(filter(None, [text, self.caption]))

@@ -1,6 +1,6 @@
 """Single panels in the lattice's true geometry."""
 
-from typing import Any
+from typing import cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,6 +11,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.lines import Line2D
 
 from .._geometry.lattice import Lattice, site_array
+from .._support.types import Values
 from ._geometry import View, cell_edges, control_volumes
 
 _OUTSIDE = "0.85"
@@ -21,28 +22,28 @@ def density(
     values: Float[ArrayLike, "*shape"],
     *,
     ax: Axes | None = None,
-    mask: Any = None,
+    mask: Values | None = None,
     plane: tuple[str, int] | None = None,
     title: str | None = None,
     colorbar: str | None = "density",
-    **style: Any,
-) -> Any:
+    **style: object,
+) -> Collection | Line2D:
     """Colour each control volume by its entry in `values`, `shape`. In 1D it draws a line.
 
     Sites outside `mask` are grey. `colorbar` labels the colour bar, and None leaves it out.
     `style` takes Matplotlib's `cmap`, `norm`, `vmin` and `vmax`.
     """
-    view = View.of(lattice, plane)
+    view, options = View.of(lattice, plane), cast(dict, style)
     values = shown_values(lattice, view, values, mask)
     ax = framed(ax, view, title)
     if lattice.ndim == 1:
-        return _line(ax, view, values, colorbar, style)
-    limits = [style.pop(limit, None) for limit in ("vmin", "vmax")]
+        return _line(ax, view, values, colorbar, options)
+    limits = [options.pop(limit, None) for limit in ("vmin", "vmax")]
     if lattice.kind == "rectangular":
-        drawn = ax.pcolormesh(*cell_edges(view.grid), values, rasterized=True, **style)
+        drawn = ax.pcolormesh(*cell_edges(view.grid), values, rasterized=True, **options)
     else:
-        polygons: Any = control_volumes(view.grid, whole=True)
-        drawn = PolyCollection(polygons, array=values, antialiased=False, linewidth=0, **style)
+        polygons = list(control_volumes(view.grid, whole=True))
+        drawn = PolyCollection(polygons, array=values, antialiased=False, linewidth=0, **options)
         drawn.set_rasterized(True)
         ax.add_collection(drawn)
     drawn.autoscale_None()
@@ -63,7 +64,7 @@ def lattice(lattice: Lattice, *, ax: Axes | None = None) -> Collection:
         )
     view = View.of(lattice, None)
     ax = framed(ax, view, lattice.kind)
-    polygons: Any = control_volumes(view.grid)
+    polygons = list(control_volumes(view.grid))
     drawn = PolyCollection(polygons, array=view.grid.relative_volumes().ravel(), cmap="Blues")
     drawn.set(clim=(0, 2.5), edgecolor="0.3", linewidth=0.6, clip_on=False)
     ax.add_collection(drawn)
@@ -72,7 +73,7 @@ def lattice(lattice: Lattice, *, ax: Axes | None = None) -> Collection:
     return drawn
 
 
-def shown_values(lattice: Lattice, view: View, values: Any, mask: Any) -> np.ndarray:
+def shown_values(lattice: Lattice, view: View, values: Values, mask: Values | None) -> np.ndarray:
     """The view's values in the order that its artist takes them, hidden outside the mask."""
     hidden = False if mask is None else site_array(lattice, mask, "The mask") == 0
     shown = np.ma.array(site_array(lattice, values, "The density"), mask=hidden)[view.take]

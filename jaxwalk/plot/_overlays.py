@@ -1,7 +1,5 @@
 """Tensors, drifts and paths, drawn over a lattice."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
@@ -14,17 +12,18 @@ from .._domain.domain import Domain
 from .._geometry.lattice import Lattice, site_array
 from .._results.paths import Paths
 from .._support.checks import whole_number
+from .._support.types import Coefficient, Numbers, Values
 from ._geometry import View
 from ._maps import density, framed, new_axes
 
 
 def ellipses(
     lattice: Lattice,
-    tensor: Any,
+    tensor: Coefficient,
     values: Float[ArrayLike, "*shape"] | None = None,
     *,
     ax: Axes | None = None,
-    mask: Any = None,
+    mask: Values | None = None,
     plane: tuple[str, int] | None = None,
     every: int | None = None,
     title: str | None = None,
@@ -56,11 +55,11 @@ def ellipses(
 
 def arrows(
     lattice: Lattice,
-    drift: Any,
+    drift: Coefficient,
     values: Float[ArrayLike, "*shape"] | None = None,
     *,
     ax: Axes | None = None,
-    mask: Any = None,
+    mask: Values | None = None,
     plane: tuple[str, int] | None = None,
     every: int | None = None,
     title: str | None = None,
@@ -123,13 +122,19 @@ def _ground(ax: Axes, paths: Paths) -> None:
 class _Glyphs:
     """The sites of a 2D view that get a mark."""
 
-    def __init__(self, lattice: Lattice, plane: Any, mask: Any, every: int | None) -> None:
+    def __init__(
+        self,
+        lattice: Lattice,
+        plane: tuple[str, int] | None,
+        mask: Values | None,
+        every: int | None,
+    ) -> None:
         if lattice.ndim == 1:
             raise ValueError("In 1D a tensor or a drift is one number a site. Use plot.density.")
         self._lattice, self._plane, self._mask = lattice, plane, mask
         self._view = view = View.of(lattice, plane)
-        mask = np.ones(lattice.shape) if mask is None else site_array(lattice, mask, "The mask")
-        self.inside, shape = mask > 0, np.array(view.grid.shape)
+        inside = np.ones(lattice.shape) if mask is None else site_array(lattice, mask, "The mask")
+        self.inside, shape = np.asarray(inside) > 0, np.array(view.grid.shape)
         every = max(1, round(max(shape) / 16)) if every is None else whole_number(every, "every")
         self._chosen = np.zeros(shape, bool)
         self._chosen[every // 2 :: every, every // 2 :: every] = True
@@ -137,12 +142,12 @@ class _Glyphs:
         self.places = view.grid.points()[self._chosen]
         self.pitch = every * min(view.grid.size / (shape - 1))
 
-    def at_sites(self, field: Any, rank: int) -> np.ndarray:
+    def at_sites(self, field: Numbers, rank: int) -> np.ndarray:
         """A vector's or a tensor's components in the view."""
         field = np.broadcast_to(field, self._lattice.shape + (self._lattice.ndim,) * rank)
         return field[self._view.take][self._chosen][:, *np.ix_(*[self._view.axes] * rank)]
 
-    def background(self, ax: Axes | None, values: Any, title: str | None) -> Axes:
+    def background(self, ax: Axes | None, values: ArrayLike | None, title: str | None) -> Axes:
         ax = framed(ax, self._view, title)
         if values is not None:
             density(self._lattice, values, ax=ax, mask=self._mask, plane=self._plane, title=title)

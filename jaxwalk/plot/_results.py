@@ -1,15 +1,14 @@
 """What the plots need from results, or a clear refusal."""
 
-from typing import Any
-
 import numpy as np
 
 from .._results.ensemble import Ensemble
 from .._results.solution import Solution
 from .._results.species import SystemResult
+from .._support.types import Scalar
 
 
-def paired_densities(solution: Solution, ensemble: Ensemble) -> tuple[np.ndarray, np.ndarray]:
+def paired_densities(solution: object, ensemble: object) -> tuple[np.ndarray, np.ndarray]:
     """The solution's densities and the ensemble's mean, each `(T, *shape)`."""
     if isinstance(solution, SystemResult):
         name = solution.names[0]
@@ -37,11 +36,11 @@ def densities_of(result: Solution | Ensemble) -> np.ndarray:
     return np.asarray(result.density if isinstance(result, Solution) else result.mean)
 
 
-def name_of(result: Solution | Ensemble) -> str:
-    if isinstance(result, Solution):
+def name_of(result: object) -> str:
+    if not isinstance(result, Ensemble):
         return "solve"
     return "walk" if result.replicates == 1 else f"mean of {result.replicates:,} walks"
 
 
-def time_label(time: Any) -> str:
+def time_label(time: Scalar) -> str:
     return f"t = {float(f'{float(time):.3g}'):g}"
