@@ -51,6 +51,7 @@ class Request:
     replicates: int
     moments: bool
     outputs: Outputs
+    moves_per_reaction_step: int  # the most that accuracy allows
 
     @classmethod
     def checked(
@@ -72,11 +73,11 @@ class Request:
         else:
             starts = starts_for(model, start)
             released = release(model, starts, *amounts, options.rounding)
-        model = walkable_steps(model, starts, released.particle_mass)
+        model, between = walkable_steps(model, starts, released.particle_mass)
         moments = one_of(options.keep, "keep", ("counts", "moments")) == "moments"
         outputs = Outputs(counts=moments or options.observe is None, observe=options.observe)
         schedule = schedule_for(model.problem, options.times)
-        return cls(model, released, previous, schedule, replicates, moments, outputs)
+        return cls(model, released, previous, schedule, replicates, moments, outputs, between)
 
     @property
     def frame(self) -> Frames:

@@ -25,11 +25,17 @@ _ALARMING = 0.99 * MOST_PARTICLES
 class ReactionDraws(eqx.Module):
     kinetics: Kinetics
     density_of_one: Float[Array, " cells"]
+    # The steps that one draw covers, from its `step` on. It may be traced.
+    span: Array = eqx.field(default_factory=lambda: jnp.int32(1))
 
     @property
     def working_bytes(self) -> int:
         kinetics = self.kinetics
         return 4 * self.density_of_one.nbytes * (len(kinetics.rates) + len(kinetics.names))
+
+    def spanning(self, steps: Array | int) -> "ReactionDraws":
+        """The draws of one reaction step that lasts for `steps` of the model's."""
+        return eqx.tree_at(lambda draws: draws.span, self, jnp.asarray(steps, jnp.int32))
 
     def gains(
         self, key: Key, counts: Sequence[Array], fault: Fault, step: Array
@@ -142,7 +148,9 @@ class ReactionDraws(eqx.Module):
                 bad_rates[index] = jnp.where(rate < jnp.inf, jnp.minimum(rate, 0), jnp.nan)
             for way in ways[1:]:
                 rate = rate * (way * one)
-            expected.append(rate * kinetics.time_step * (ways[0] if ways else 1 / one))
+            expected.append(
+                rate * (kinetics.time_step * self.span) * (ways[0] if ways else 1 / one)
+            )
         return expected, bad_rates
 
 

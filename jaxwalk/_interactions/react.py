@@ -57,7 +57,7 @@ def react(
         # With one chain in continuous time, all are.
         common = all(c.steps for c in chains.values()) * max(c.steps for c in chains.values())
         if reactions and common:
-            events = _first_order_rate(names, reactions) * first.problem.duration
+            events = first_order_rate(names, reactions) * first.problem.duration
             common = reaction_steps(common, events).number
     else:
         common = whole_number(common, "steps")
@@ -226,7 +226,7 @@ def _checked_function(rate: StateFunction, name: str, chains: dict[str, Chain]) 
     return jax.tree_util.Partial(lambda arrays, u, t: eqx.combine(arrays, rest)(u, t), arrays)
 
 
-def _first_order_rate(names: tuple[str, ...], reactions: tuple[Reaction, ...]) -> float:
+def first_order_rate(names: tuple[str, ...], reactions: tuple[Reaction, ...]) -> float:
     """The fastest relative loss or growth of a species that is known without a start."""
     totals: dict[tuple[str, bool], np.ndarray | float] = {
         (name, grows): 0.0 for name in names for grows in (False, True)
