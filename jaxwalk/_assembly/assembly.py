@@ -1,7 +1,7 @@
 """Putting a scheme's terms and a domain's links together."""
 
-import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,16 +11,19 @@ from jaxtyping import Array, Bool, Float, Int32
 
 from .._chain.cells import Cells
 from .._chain.transitions import Transitions
-from .._chain.walls import Fixed, Flux, Robin
+from .._chain.walls import side_names
 from .._domain.domain import Domain
-from .._domain.links import Links, select_links, tabled_links, uniform_links
+from .._domain.exits import Exits
+from .._domain.links import Links, select_directions, tabled_links, uniform_links
 from .._geometry.tensor import as_device_array, filled_in, rounding_error
 from .._schemes import finite_volume, selling
 from .._schemes.terms import Terms, decode, encode
 from .._support.checks import warn
 from .._support.tracing import is_traced, on_host
+from .._support.types import Numbers
 from .crossings import Crossing, Medium, Survey
-from .rates import edge_rates, wall_rates
+from .edges import Edges, centred, crossings_at_the_start, exit_edges, link_edges, net_outflow
+from .rates import Supply, exchange_rates, move_rates
 
 DEFAULT_ANISOTROPY = 10.0
 # Shifts are several times as fast as a table's gathers, but cost as much when they are not used.
@@ -53,15 +56,13 @@ class Scheme(eqx.Module):
         return values[None] if values.ndim == constant_ndim else self.cells.average(values)
 
 
-class Surroundings(NamedTuple):
-    """What a chain has beyond one tensor and absorbing walls."""
+class Transport(NamedTuple):
+    """What moves particles, beyond one tensor's terms."""
 
-    medium: Medium | None = None  # where there is a drift that no crossing accounts for
-    crossings: list[Crossing] | None = None  # of the links, and then of each wall's exits
-    decay: Array | None = None
-    source: Array | None = None
-    walls: dict[str, Any] | None = None
-    duration: Any = None
+    medium: Medium | None = None  # where there is a drift
+    crossings: list[Crossing] | None = None  # in a rough field: of the links, then of each wall
+    unit: Float[Array, " d"] | None = None  # the length of a coordinate step
+    incompressible: bool = False
 
 
 class Assembly(eqx.Module):
@@ -90,75 +91,71 @@ class Assembly(eqx.Module):
         return found
 
     @eqx.filter_jit
-    def rates(self, terms: Terms, around: Surroundings | None = None) -> Transitions:
+    def rates(
+        self, terms: Terms, transport: Transport | None = None, supply: Supply | None = None
+    ) -> Transitions:
         """Expected numbers over the whole duration, to be `divided` into steps."""
-        links, cells, around = self.links, self.scheme.cells, around or Surroundings()
-        field = terms.weights.shape[1] > 1
+        return self.rates_on(terms, self.edges(terms, transport or Transport()), supply or Supply())
+
+    @eqx.filter_jit
+    def edges(self, terms: Terms, transport: Transport) -> list[Edges]:
+        """Of the links, and then of each wall's exits."""
+        on_links, *on_walls = self._edges(terms, transport.medium, transport.crossings)
+        opened = map(functools.partial(self._opened, terms, transport), self.links.exits, on_walls)
+        return [on_links, *opened]
+
+    @eqx.filter_jit
+    def rates_on(self, terms: Terms, edges: list[Edges], supply: Supply) -> Transitions:
+        links, cells, field = self.links, self.scheme.cells, terms.weights.shape[1] > 1
+        routes, moves, moving = links.routes, links.moves, move_rates(edges[0], cells)
         if self.directions is not None and not field:
-            links = select_links(links, terms.directions[:, 0])
-        on_links, *on_exits = around.crossings or _at_the_start(links, around.medium)
-        moving = edge_rates(links, terms, on_links, self.form == "myopic", cells)
+            routes, moves, moving = select_directions(links, moving, terms.directions[:, 0])
         return Transitions(
             cells,
-            links.routes,
+            routes,
             moving,
-            *self._exchange(terms, on_exits, around),
+            *exchange_rates(links, edges[1:], supply, cells),
             held=links.held,
-            moves=links.moves if self.periodic else None,
-            balanced=on_links.peclet is None and not (field and self.form == "myopic"),
+            moves=moves if self.periodic else None,
+            balanced=edges[0].peclet is None and not (field and self.form == "myopic"),
         )
 
-    def _exchange(self, terms: Terms, crossings: list[Crossing], around: Surroundings) -> tuple:
-        """Each cell's removal and births, from the walls, decay and sources."""
-        cells, held = self.scheme.cells, self.links.held
+    def _edges(
+        self, terms: Terms, medium: Medium | None, crossings: list[Crossing] | None = None
+    ) -> list[Edges]:
+        links, myopic = self.links, self.form == "myopic"
+        on_links, *on_walls = crossings or crossings_at_the_start(links, medium)
+        if not (myopic and terms.weights.shape[1] > 1):
+            on_walls = [centred(c, e, medium) for c, e in zip(on_walls, links.exits, strict=True)]
+        exits = [exit_edges(e, terms, c) for c, e in zip(on_walls, links.exits, strict=True)]
+        return [link_edges(links, terms, on_links, myopic), *exits]
 
-        def by_cell(values: Array) -> Array:
-            return cells.average(values) if values.ndim else jnp.full(cells.count, values)
-
-        def over_the_run(rate: Array | None) -> Array | None:
-            return None if rate is None else by_cell(rate) * around.duration
-
-        taken, given = [over_the_run(around.decay)], [over_the_run(around.source)]
-        levels, holders = jnp.zeros(cells.count), jnp.zeros(cells.count)
-        for exits, crossing in zip(self.links.exits, crossings, strict=True):
-            wall: Any = jax.tree.map(by_cell, (around.walls or {}).get(exits.side or ""))
-            if isinstance(wall, Flux):
-                wall = Flux(wall.inflow * around.duration)
-            elif isinstance(wall, Robin):
-                wall = dataclasses.replace(wall, rate=wall.rate * around.duration)
-            elif isinstance(wall, Fixed) and exits.held is not None:
-                levels, holders = levels + exits.held * wall.value, holders + exits.held
-            takes, gives = wall_rates(exits, wall, terms, crossing, cells)
-            taken.append(takes)
-            given.append(gives)
-
-        def total(parts: list, where_held: Any) -> Array | None:
-            first, *others = [part for part in parts if part is not None] or [None]
-            if first is None:
-                return None
-            summed = sum(others, first)
-            return summed if held is None else jnp.where(held, where_held, summed)
-
-        return total(taken, 0), total(given, levels / jnp.maximum(holders, 1))
-
-
-def _at_the_start(links: Links, medium: Medium | None) -> list[Crossing]:
-    """Crossings that look no further than the cell where each jump starts."""
-    if medium is None:
-        return [Crossing(None, None)] * (1 + len(links.exits))
-
-    def peclet(medium: Medium, moves: Array) -> Crossing:
-        vectors = jnp.moveaxis(decode(moves, len(medium.inverse)), -1, 0)
-        return Crossing(None, medium.peclet(vectors))
-
-    return [
-        peclet(medium, links.moves),
-        *(peclet(medium.at(e.cells), e.moves) for e in links.exits),
-    ]
+    def _opened(self, terms: Terms, transport: Transport, exits: Exits, edges: Edges) -> Edges:
+        """With what the drift does at a side that exchanges."""
+        medium, unit, faces, opening = transport.medium, transport.unit, exits.faces, edges.opening
+        if medium is None or faces is None or exits.side in (None, "mask"):
+            return edges
+        assert medium.drift is not None and unit is not None and opening is not None
+        axis, high = divmod(side_names(3).index(exits.side), 2)
+        outwards, swept = 2 * high - 1, None
+        if faces.feet is not None and exits.kind != "flux" and terms.weights.shape[1] == 1:
+            normal = jnp.zeros((len(unit), 1)).at[axis].set(outwards)
+            along_normal = self._edges(terms, medium._replace(drift=normal))
+            arriving = -net_outflow(self.links, along_normal) * (faces.feet >= 0)
+            # No cell can take less than nothing, so the others make up for those that would.
+            positive = jnp.where(arriving > 0, arriving, 0)
+            kept = arriving.sum().clip(0) / jnp.where(positive.any(), positive.sum(), 1)
+            swept = positive * kept / unit[axis]
+        if swept is None and exits.kind != "outflow" and not transport.incompressible:
+            return edges
+        speed = jnp.broadcast_to(outwards * unit[axis] * medium.drift[axis], faces.areas.shape)
+        if exits.kind == "outflow":
+            speed = jnp.where(speed > 0, speed, 0)
+        return edges._replace(opening=opening._replace(speed=speed, swept=swept))
 
 
 def assemble(
-    domain: Domain, tensor: Any, duration: float, name: str, form: str, anisotropy: float | None
+    domain: Domain, tensor: Numbers, duration: float, name: str, form: str, anisotropy: float | None
 ) -> tuple[Assembly, Terms]:
     """The assembly that serves a checked tensor, and all within `anisotropy` if that is given."""
     grid = domain.grid

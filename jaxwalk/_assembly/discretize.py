@@ -26,8 +26,10 @@ from .._geometry.tensor import as_device_array, still_axes
 from .._schemes.finite_volume import fastest_decay
 from .._support.checks import flag, one_of, positive_number, whole_number
 from .._support.tracing import is_traced, on_host, under_jit
-from .assembly import DEFAULT_ANISOTROPY, Assembly, Surroundings, assemble
+from .assembly import DEFAULT_ANISOTROPY, Assembly, Transport, assemble
 from .coefficients import Resolver, resolve_tensor
+from .flow import check_outflow
+from .rates import Supply
 from .validator import Validator
 
 
@@ -68,9 +70,10 @@ def discretize(
             constant 2D tensor in a plain box, and Selling's otherwise.
         form: "fick" as above, or "myopic" for sum_ij d_i d_j (D_ij u) as the first term.
         mask: `shape`, true inside the domain.
-        boundary: "no-flux", "periodic", "absorbing", `Fixed`, `Flux` or `Robin`; one for all
-            sides, one for each axis, or a dict such as `{"x": "periodic", "y+": Fixed(1.0)}`.
-            The mask's edge is no-flux unless the dict has the key "mask".
+        boundary: "no-flux", "periodic", "absorbing", "outflow", `Fixed` (Dirichlet), `Flux`
+            (Neumann) or `Robin`; one for all sides, one for each axis, or a dict such as
+            `{"x": "periodic", "y+": Fixed(1.0)}`. The mask's edge is no-flux unless the dict has
+            the key "mask".
         max_anisotropy: fixes Selling's moves ahead, for all tensors up to this ratio of
             eigenvalues. Under `jit` or `vmap` the default is 10. A tensor that needs another move
             is an error.
@@ -112,6 +115,7 @@ def discretize(
         source=resolver.scalar(source, "source"),
         target=target,
     )
+    check_outflow(problem, domain)
     if problem.steps or not is_traced(problem):
         return _chain(problem, domain, tensor, validator)
     # The count cannot depend on a traced value, but it never depends on the births.
@@ -177,7 +181,10 @@ def _chain(
         unsigned = problem.monotone or not domain.negative_weights_are_stable
         if problem.scheme == "finite-volume" and (unsigned or problem.drift is not None):
             terms = validator.admissible(terms, problem.lattice, tensor)
-        rates = assembly.rates(terms, _surroundings(problem, domain, assembly, tensor, validator))
+        transport = _transport(problem, domain, assembly, tensor, validator)
+        duration = as_device_array(problem.duration)
+        supply = Supply(problem.decay, problem.source, problem.walls, duration)
+        rates = assembly.rates(terms, transport, supply)
         rates = _only_where_needed(rates, domain)
         if continuous:
             return Chain(problem, validator.nan_if_invalid(rates.divided(1)))
@@ -199,9 +206,9 @@ def _chain(
         )
 
 
-def _surroundings(
+def _transport(
     problem: Problem, domain: Domain, assembly: Assembly, tensor: Any, validator: Validator
-) -> Surroundings:
+) -> Transport:
     medium = crossings = drift = None
     rough = problem.tensor.ndim > 2 and (problem.form, problem.mean) == ("fick", "harmonic")
     if problem.drift is not None:
@@ -212,9 +219,10 @@ def _surroundings(
         unit = tuple((domain.grid.unit / domain.grid.unit.max()).tolist())
         medium = assembly.scheme.medium(as_device_array(tensor), drift, unit)
         if rough:
-            medium, crossings = None, assembly.crossings(domain, medium)
-    duration = as_device_array(problem.duration)
-    return Surroundings(medium, crossings, problem.decay, problem.source, problem.walls, duration)
+            crossings = assembly.crossings(domain, medium)
+    if drift is None:
+        return Transport(None, crossings)
+    return Transport(medium, crossings, as_device_array(domain.grid.unit))
 
 
 def _only_where_needed(rates: Transitions, domain: Domain) -> Transitions:

@@ -1,102 +1,109 @@
 """Jump, removal and birth rates, as expected numbers over the whole duration."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._chain.cells import Cells
-from .._chain.walls import Fixed, Flux, Robin
+from .._chain.walls import AbstractWall, Fixed, Flux, Robin
 from .._domain.exits import Exits
 from .._domain.links import Links
-from .._schemes.terms import Terms
-from .crossings import Crossing
+from .._schemes.scharfetter_gummel import bernoulli
+from .edges import Edges, over_the_wall, summed_by_cell
 
 
 class Exchange(NamedTuple):
-    """What a wall takes from each cell at unit density, and what it gives. None is zero."""
+    """What is taken from each cell at unit density, and what is given. None is zero."""
 
     taken: Array | None
     given: Array | None
 
 
-def weights_on(terms: Terms, moves: Array, cells: Array | None = None) -> Array:
-    """The weight that the cell where each move starts gives to its direction."""
-    total = jnp.zeros(())
-    for weight, direction in zip(terms.weights, terms.directions, strict=True):
-        if cells is not None and len(weight) > 1:
-            weight, direction = weight[cells], direction[cells]
-        total += jnp.where(direction == abs(moves), weight, 0)
-    return total
+class Supply(NamedTuple):
+    """The coefficients that add and remove mass, as numbers or site arrays."""
+
+    decay: Array | None = None
+    source: Array | None = None
+    walls: dict[str, AbstractWall] | None = None
+    duration: Array | float = 1.0
 
 
-def edge_rates(links: Links, terms: Terms, crossing: Crossing, myopic: bool, cells: Cells) -> Array:
-    weights = jnp.broadcast_to(weights_on(terms, links.moves), links.share.shape)
-    opposite, (hindrance, peclet) = links.routes.opposite, crossing
-    field = terms.weights.shape[1] > 1
-    # In the myopic form a particle knows only the place where it stands.
-    if peclet is not None and not (myopic and field):
-        peclet = jnp.broadcast_to(peclet, weights.shape)
-        both = weights + opposite(weights)
-        own = jnp.where(both > 0, weights / jnp.where(both > 0, both, 1), 0.5) if field else 0.5
-        peclet = own * peclet - (1 - own) * opposite(peclet)
-    if field and not myopic:
-        weights = (weights + opposite(weights)) / 2
-    if hindrance is not None:
-        hindrance = (hindrance + opposite(hindrance)) / 2
-        weights, peclet = weights / hindrance, None if peclet is None else peclet * hindrance
-    if peclet is not None:
-        weights = weights * bernoulli(-peclet)
-    return weights * links.share / cells.volumes
+def move_rates(edges: Edges, cells: Cells) -> Array:
+    conductance, peclet, _ = edges
+    return (conductance if peclet is None else conductance * bernoulli(-peclet)) / cells.volumes
 
 
-def wall_rates(exits: Exits, wall: Any, terms: Terms, crossing: Crossing, cells: Cells) -> Exchange:
-    """`wall` has its values by cell, and its rates multiplied by the duration."""
-    conductance = weights_on(terms, exits.moves, exits.cells) * exits.share
-    (hindrance, peclet), out, back = crossing, 1, 1
-    if hindrance is not None:
-        conductance = conductance / hindrance
-    if peclet is not None:
-        peclet = peclet * exits.reach * (1 if hindrance is None else hindrance)
-        out, back = bernoulli(-peclet), bernoulli(peclet)
+def exchange_rates(links: Links, by_wall: list[Edges], supply: Supply, cells: Cells) -> Exchange:
+    """Each cell's removal and births, from the walls, decay and sources."""
+    rates = supply.decay, supply.source
+    parts = [Exchange(*(r if r is None else _by_cell(r, cells) * supply.duration for r in rates))]
+    levels, holders = jnp.zeros(cells.count), jnp.zeros(cells.count)
+    for exits, edges in zip(links.exits, by_wall, strict=True):
+        wall = (supply.walls or {}).get(exits.side or "")
+        parts.append(_wall_rates(exits, edges, wall, cells, supply.duration))
+        if isinstance(wall, Fixed) and exits.held is not None:
+            levels += exits.held * _by_cell(wall.value, cells)
+            holders += exits.held
 
-    def at_wall(values: Array) -> Array:
-        assert exits.blend is not None
-        return (values[exits.sources] * exits.blend).sum(axis=0)
+    def total(parts: tuple, where_held: Array | int) -> Array | None:
+        first, *others = [part for part in parts if part is not None] or [None]
+        if first is None:
+            return None
+        summed = sum(others, first)
+        return summed if links.held is None else jnp.where(links.held, where_held, summed)
+
+    taken, given = zip(*parts, strict=True)
+    return Exchange(total(taken, 0), total(given, levels / jnp.maximum(holders, 1)))
+
+
+def _wall_rates(
+    exits: Exits, edges: Edges, wall: AbstractWall | None, cells: Cells, duration: Array | float
+) -> Exchange:
+    conductance, peclet, opening = edges
+    out, back = (1, 1) if peclet is None else (bernoulli(-peclet), bernoulli(peclet))
 
     def by_cell(rates: Array) -> Array:
-        return jnp.zeros(cells.count).at[exits.cells].add(rates / cells.volumes[exits.cells])
+        return summed_by_cell(exits, rates / cells.volumes[exits.cells], cells.count)
 
-    if not isinstance(wall, Flux | Robin):
-        given = (
-            by_cell(conductance * back * at_wall(wall.value)) if isinstance(wall, Fixed) else None
-        )
+    def spread(flux: Array) -> Array:
+        return over_the_wall(exits, edges, flux) / cells.volumes
+
+    if opening is None:
+        given = None
+        if isinstance(wall, Fixed):
+            given = by_cell(conductance * back * exits.at_wall(_by_cell(wall.value, cells)))
         return Exchange(by_cell(conductance * out), given)
-
-    assert exits.areas is not None and exits.across is not None
-    through = jnp.zeros(cells.count).at[exits.faces].add(conductance * exits.across)
-    # A face that no jump passes exchanges with its own site.
-    direct = jnp.where(through > 0, 0, exits.areas) / cells.volumes
-    area = (exits.areas / jnp.where(through > 0, through, jnp.inf))[exits.faces] * exits.across
     if isinstance(wall, Flux):
-        return Exchange(
-            None, by_cell(conductance * area * at_wall(wall.inflow)) + direct * wall.inflow
-        )
+        return Exchange(None, spread(_by_cell(wall.inflow, cells) * duration))
+    if not isinstance(wall, Robin):
+        assert opening.speed is not None
+        outflow = spread(opening.speed)
+        return Exchange(outflow if opening.throttle is None else outflow * opening.throttle, None)
+
     # The wall, in series with the part of the jump that leads to it.
-    rate = area * at_wall(wall.rate)
-    series = back + exits.reach * rate
-    passing = conductance * rate / jnp.where(series > 0, series, 1)
-    return Exchange(
-        by_cell(passing * out) + direct * wall.rate,
-        by_cell(passing * back * at_wall(wall.outside)) + direct * wall.rate * wall.outside,
-    )
+    rate, outside = _by_cell(wall.rate, cells) * duration, _by_cell(wall.outside, cells)
+    at_jump, direct = opening.by_jump * exits.at_wall(rate), opening.direct / cells.volumes * rate
+    series = back + exits.reach * at_jump
+    passing = conductance * at_jump / jnp.where(series > 0, series, 1)
+    free = None if opening.speed is None else _likeness(rate, opening.speed)
+    if free is not None:
+        passing, direct = passing * (1 - exits.at_wall(free)).clip(0), direct * (1 - free)
+    taken = by_cell(passing * out) + direct
+    given = by_cell(passing * back * exits.at_wall(outside)) + direct * outside
+    if free is None:
+        return Exchange(taken, given)
+    # As far as it is a free outlet, it takes particles where the drift brings them.
+    return Exchange(taken + spread(free * rate), given + spread(free * rate * outside))
 
 
-def bernoulli(x: Array) -> Array:
-    """x / (exp(x) - 1), the factor of Scharfetter and Gummel (1969), with finite derivatives."""
-    small = abs(x) < 0.1
-    near, far = jnp.where(small, x, 0), jnp.where(small, 1, abs(x))
-    square = near * near
-    series = 1 - near / 2 + square / 12 * (1 - square / 60 * (1 - square / 42 * (1 - square / 40)))
-    downhill = far / -jnp.expm1(-far)
-    return jnp.where(small, series, jnp.where(x < 0, downhill, downhill * jnp.exp(-far)))
+def _likeness(rate: Array, speed: Array) -> Array:
+    """One where the two are equal, and falling smoothly to zero as they part."""
+    total = rate + speed
+    gap = jnp.where(speed > 0, (rate - speed) / jnp.where(speed > 0, total, 1), 1)
+    return (1 - gap**2) ** 2
+
+
+def _by_cell(values: object, cells: Cells) -> Array:
+    values = jnp.asarray(values)
+    return cells.average(values) if values.ndim else jnp.full(cells.count, values)

@@ -29,7 +29,7 @@ class Flux(AbstractWall):
 class Robin(AbstractWall):
     """The whole flux out of the wall is `rate * (u - outside)`.
 
-    With `rate` the drift's outward speed, it is an outlet through which the flow leaves freely.
+    With `rate` the drift's outward speed, it is the wall `"outflow"`.
     """
 
     rate: Any
@@ -38,9 +38,9 @@ class Robin(AbstractWall):
 
 
 WALL_CLASSES = {wall.kind: wall for wall in (Fixed, Flux, Robin)}
-NAMED_WALLS = ("no-flux", "periodic", "absorbing")
+NAMED_WALLS = ("no-flux", "periodic", "absorbing", "outflow")
 # Walls that set the density, and those that turn particles back but exchange some.
-HOLDING, EXCHANGING = ("absorbing", "fixed"), ("flux", "robin")
+HOLDING, EXCHANGING = ("absorbing", "fixed"), ("flux", "robin", "outflow")
 REFLECTING = ("no-flux", *EXCHANGING)
 
 

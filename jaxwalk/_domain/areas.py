@@ -18,7 +18,9 @@ def side_areas(domain: Domain, side: int) -> np.ndarray:
         if axis == side // 2:
             lines.append(np.arange(count) == side % 2 * (count - 1))
         else:
-            lines.append(np.r_[0.5, np.ones(count - 2), 0.5] * length / (count - 1))
+            # Between zigzag sides, the sites' faces lie a quarter of a spacing further along.
+            first = 0.25 if axis == domain.grid.staggered_axis else 0.5
+            lines.append(np.r_[first, np.ones(count - 2), 1 - first] * length / (count - 1))
     return functools.reduce(np.multiply.outer, lines) * domain.inside
 
 

@@ -51,3 +51,8 @@ def _check_name(wall: Any, side: str) -> None:
         )
     if one_of(wall, "A boundary", NAMED_WALLS) == "periodic" and side == "mask":
         raise ValueError("The mask's edge cannot be periodic. Make the axes periodic instead.")
+    if wall == "outflow" and side == "mask":
+        raise ValueError(
+            "The mask's edge cannot be an outflow, since a staircase has no normal. Let the mask "
+            "reach a side of the box and make that the outflow, or absorb the flow in a target."
+        )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,8 @@ from .._support.checks import warn
 from .._support.tracing import is_traced
 from .boundary import kind_of, walls_by_side
 
+# Walls are numbered: the box's sides as in `side_names`, and then these.
+MASK, TARGET, NO_WALL = 6, 7, -1
 # A mask that leaves less of the box's sides than this was meant to be the whole boundary.
 _BARELY_TOUCHING = 0.1
 
@@ -99,8 +102,24 @@ class Domain:
     def at_cells(self, sites: np.ndarray) -> np.ndarray:
         return sites.ravel()[self.grid.site_at(self.origins)]
 
-    def on_side(self, side: int) -> np.ndarray:
-        """The cells on or beyond a side of the box, numbered as in `side_names`."""
+    def sites_about(self, places: np.ndarray, walls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sites inside, and their weights, that interpolate linearly to places on walls."""
+        places, ndim = places.round(9), places.shape[1]
+        if self.grid.staggered_axis is None:
+            steps = np.array(list(itertools.product((0, 1), repeat=ndim)))
+            corners = np.floor(places) + steps[: len(steps) if (places % 1).any() else 1, None]
+            weights = (1 - abs(corners - places)).prod(axis=-1)
+        else:
+            # Half of the points on a zigzag side lie between two sites.
+            between = places.sum(axis=1, keepdims=True) % 2 * (np.arange(2) != walls[:, None] // 2)
+            corners = np.stack([places - between, places + between])
+            weights = np.ones((2, len(places)))
+        sites = self.nearest_site(corners.astype(np.int32))
+        weights = weights * self.inside.ravel()[sites]
+        return sites, weights / weights.sum(axis=0).clip(1e-30)
+
+    def held_by(self, side: int) -> np.ndarray:
+        """The cells whose density a side of the box sets: those on it or beyond."""
         along = self.origins[:, side // 2]
         return along >= self.grid.period[side // 2] if side % 2 else along <= 0
 
@@ -111,7 +130,7 @@ class Domain:
             np.zeros(len(self.origins), bool) if self.target is None else self.at_cells(self.target)
         )
         for side in np.flatnonzero(self.sides(*HOLDING)).tolist():
-            held = held | self.on_side(side)
+            held = held | self.held_by(side)
         return held
 
     @property

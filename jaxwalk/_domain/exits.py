@@ -1,38 +1,55 @@
 """The jumps that end on a wall, gathered wall by wall."""
 
-import itertools
-
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
-from .._chain.walls import EXCHANGING, side_names
+from .._chain.walls import EXCHANGING, HOLDING, side_names
+from .._schemes.terms import decode
 from .._support.checks import float_dtype
+from .._support.types import Numbers
 from .areas import mask_areas, side_areas
-from .domain import Domain
-from .jumps import MASK, TARGET, Cuts
+from .domain import MASK, TARGET, Domain
+from .jumps import Cuts
+
+
+class Interpolation(eqx.Module):
+    """Takes values by cell to one value for each jump."""
+
+    cells: Int32[Numbers, "corners jumps"]
+    weights: Float[Numbers, "corners jumps"]
+
+    def __call__(self, values: Float[Array, "... cells"]) -> Float[Array, "... jumps"]:
+        return (values[..., self.cells] * self.weights).sum(axis=-2)
+
+
+class Faces(eqx.Module):
+    """A wall that exchanges shares each face among the jumps through it."""
+
+    areas: Float[Numbers, " cells"]  # of each cell's face, over an interior volume
+    crossed: Int32[Numbers, " jumps"]  # the cell whose face each jump passes
+    across: Float[Numbers, " jumps"]  # how far each carries along the wall's normal
+    # Where long jumps reach a side from further in: the nearest cell on it, or -1 out of reach.
+    feet: Int32[Numbers, " cells"] | None
 
 
 class Exits(eqx.Module):
     """Those of one wall, or with no `side`, of all walls that only absorb."""
 
     side: str | None = eqx.field(static=True)
-    cells: Int32[Array, " jumps"]
-    moves: Int32[Array, " jumps"]
-    reach: Float[Array, " jumps"]
+    kind: str = eqx.field(static=True)
+    cells: Int32[Numbers, " jumps"]
+    moves: Int32[Numbers, " jumps"]
+    reach: Float[Numbers, " jumps"]
     # Of the edge's conductance. At a wall that sets the density, a jump that is cut short sees a
     # steeper slope, which is included.
-    share: Float[Array, " jumps"]
-    # The wall's values where a jump meets it are a blend of those at these cells.
-    sources: Int32[Array, "corners jumps"] | None = None
-    blend: Float[Array, "corners jumps"] | None = None
-    held: Bool[Array, " cells"] | None = None  # the wall's own cells, where it sets the density
-    # Where it exchanges: each cell's area, over an interior volume, is shared among the jumps
-    # through that face by how far they carry across the wall.
-    areas: Float[Array, " cells"] | None = None
-    faces: Int32[Array, " jumps"] | None = None
-    across: Float[Array, " jumps"] | None = None
+    share: Float[Numbers, " jumps"]
+    at_wall: Interpolation
+    # Where the wall sets the density: at the middle of the whole jump, which may lie beyond it.
+    midway: Interpolation | None = None
+    held: Bool[Numbers, " cells"] | None = None  # a fixed side's own cells
+    faces: Faces | None = None
 
 
 def gather_exits(domain: Domain, found: list[tuple[int, Cuts]]) -> tuple[Exits, ...]:
@@ -52,41 +69,44 @@ def gather_exits(domain: Domain, found: list[tuple[int, Cuts]]) -> tuple[Exits, 
 
 
 def _exits(domain: Domain, wall: int, kind: str, moves: np.ndarray, cuts: Cuts) -> Exits:
-    jumps: tuple = cuts.cells, moves, cuts.reach
-    if kind == "absorbing":
-        return Exits(None, *jumps, cuts.share / cuts.reach)  # type: ignore[arg-type]
-    side = "mask" if wall == MASK else side_names(3)[wall]
-    sources, blend = _blend(domain, cuts.last, wall)
-    if kind == "fixed":
-        held = None if wall == MASK else domain.on_side(wall) & domain.at_cells(domain.inside)
-        extra: dict = {"share": cuts.share / cuts.reach, "held": held}
-    else:
-        areas = mask_areas(domain) if wall == MASK else side_areas(domain, wall)
-        areas = np.bincount(domain.cell_of_site.ravel(), areas.ravel())[: len(domain.origins)]
-        extra = {
-            "share": cuts.share,
-            "areas": areas * ~domain.held / domain.grid.interior_volume,
-            "faces": sources[blend.argmax(axis=0), np.arange(len(moves))],
-            "across": cuts.across / domain.grid.unit.max(),
-        }
-    return Exits(side, *jumps, sources=sources, blend=blend, **extra)  # type: ignore[arg-type]
+    side = None if kind == "absorbing" else "mask" if wall == MASK else side_names(3)[wall]
+    sites, weights = domain.sites_about(cuts.last, cuts.walls)
+    cells = np.where(weights > 0, domain.cell_of_site.ravel()[sites], 0)
+    jumps, at_wall = (side, kind, cuts.cells, moves, cuts.reach), Interpolation(cells, weights)
+    if kind not in HOLDING:
+        faces = _faces(domain, wall, cuts, cells[weights.argmax(axis=0), np.arange(len(moves))])
+        return Exits(*jumps, cuts.share, at_wall, faces=faces)
+    held = None
+    if kind == "fixed" and wall != MASK:
+        held = domain.held_by(wall) & domain.at_cells(domain.inside)
+    midway = _midway(domain, cuts, decode(moves, len(domain.boundary)), at_wall)
+    return Exits(*jumps, cuts.share / cuts.reach, at_wall, midway, held)
 
 
-def _blend(domain: Domain, places: np.ndarray, wall: int) -> tuple[np.ndarray, np.ndarray]:
-    """Linear interpolation between the sites about each place."""
-    places, ndim = places.round(9), places.shape[1]
-    if domain.grid.staggered_axis is None:
-        corners = np.floor(places) + np.array(list(itertools.product((0, 1), repeat=ndim)))[:, None]
-        blend = (1 - abs(corners - places)).prod(axis=-1)
-    else:
-        # Half of the points on a zigzag side lie between two sites.
-        between = places.sum(axis=1, keepdims=True) % 2 * (np.arange(2) != wall // 2)
-        corners = np.stack([places - between, places + between])
-        blend = np.ones((2, len(places)))
-    sites = domain.nearest_site(corners.astype(np.int32))
-    blend = blend * domain.inside.ravel()[sites]
-    cells = np.where(blend > 0, domain.cell_of_site.ravel()[sites], 0)
-    return cells, blend / blend.sum(axis=0).clip(1e-30)
+def _midway(domain: Domain, cuts: Cuts, moves: np.ndarray, at_wall: Interpolation) -> Interpolation:
+    """Linear through the start and the wall. At the mask's edge, through the site behind."""
+    places = domain.wrap(domain.origins[cuts.cells] - moves)
+    behind, at_mask = domain.nearest_site(places), cuts.walls == MASK
+    in_box = ((places >= 0) & (places <= domain.grid.last)).all(axis=1)
+    usable = at_mask & in_box & domain.inside.ravel()[behind]
+    others = np.vstack([at_wall.weights * ~at_mask / (2 * cuts.reach), -0.5 * usable])
+    behind = np.where(usable, domain.cell_of_site.ravel()[behind], 0)
+    return Interpolation(
+        np.vstack([at_wall.cells, behind, cuts.cells]), np.vstack([others, 1 - others.sum(axis=0)])
+    )
+
+
+def _faces(domain: Domain, wall: int, cuts: Cuts, crossed: np.ndarray) -> Faces:
+    areas = mask_areas(domain) if wall == MASK else side_areas(domain, wall)
+    areas = np.bincount(domain.cell_of_site.ravel(), areas.ravel())[: len(domain.origins)]
+    areas, feet = areas * ~domain.held / domain.grid.interior_volume, None
+    if wall != MASK and cuts.reach.any():
+        near = np.union1d(cuts.cells, np.flatnonzero(areas))
+        places, feet = domain.origins[near], np.full(len(areas), -1)
+        places[:, wall // 2] = wall % 2 * domain.grid.last[wall // 2]
+        sites = domain.grid.site_at(places)
+        feet[near] = np.where(domain.inside.ravel()[sites], domain.cell_of_site.ravel()[sites], -1)
+    return Faces(areas, crossed, cuts.across / domain.grid.unit.max(), feet)
 
 
 def _on_device(array: np.ndarray) -> Array:

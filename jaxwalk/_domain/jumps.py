@@ -5,11 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._chain.walls import EXCHANGING, HOLDING, REFLECTING
-from .domain import Domain
+from .domain import MASK, NO_WALL, TARGET, Domain
 from .paths import Path, path_of
-
-# Walls are numbered: the box's sides as in `side_names`, and then these.
-MASK, TARGET, NO_WALL = 6, 7, -1
 
 
 class Cuts(NamedTuple):

@@ -1,7 +1,6 @@
 """Laying directions over a domain: which cell each move reaches, and how much of it is open."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +13,7 @@ from .._schemes.terms import decode
 from .._support.checks import INT32_MAX, float_dtype
 from .._support.memory import require_memory
 from .._support.tracing import array_module
+from .._support.types import Numbers
 from .domain import Domain
 from .exits import Exits, gather_exits
 from .jumps import follow
@@ -44,24 +44,21 @@ def uniform_links(domain: Domain, codes: np.ndarray, shifted: bool) -> Links:
     return _links(domain, routes, packed[:, None], share, [*zip(packed, cuts, strict=True)])
 
 
-def select_links(links: Links, codes: Array) -> Links:
-    """Only these directions, which may be traced, out of uniform links that are not shifted."""
+def select_directions(
+    links: Links, rates: Float[Array, "slots cells"], codes: Array
+) -> tuple[Table, Array, Array]:
+    """The routes, moves and rates of these directions alone, out of uniform links in a table."""
     routes, offered = links.routes, links.moves[::2, 0]
     assert isinstance(routes, Table)
     found = jnp.argmax(offered == codes[:, None], axis=1)
     slots = (2 * found[:, None] + jnp.arange(2)).reshape(-1)
     is_offered = jnp.repeat(offered[found] == codes, 2)[:, None]
     leads_on = routes.back[slots] // routes.back.shape[1] != slots[:, None]
-    return Links(
-        _paired_table(jnp.where(leads_on, routes.targets[slots], -1)),
-        links.moves[slots],
-        links.share[slots] * is_offered,
-        links.exits,
-        links.held,
-    )
+    table = _paired_table(jnp.where(leads_on, routes.targets[slots], -1))
+    return table, links.moves[slots], rates[slots] * is_offered
 
 
-def _paired_table(targets: Any) -> Table:
+def _paired_table(targets: Numbers) -> Table:
     """From `(slots, cells)` targets, -1 where there is none, whose opposites are side by side."""
     xp = array_module(targets)
     slots, cells = np.indices(targets.shape, np.int32, sparse=True)
@@ -120,7 +117,9 @@ def _users(uses: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
             yield code, (entries % uses.shape[1]).astype(np.int32)
 
 
-def _links(domain: Domain, routes: AbstractRoutes, moves: Any, share: Any, cuts: list) -> Links:
+def _links(
+    domain: Domain, routes: AbstractRoutes, moves: np.ndarray, share: np.ndarray | tuple, cuts: list
+) -> Links:
     held = jax.device_put(domain.held) if domain.held.any() else None
     arrays = np.asarray(moves, np.int32), np.asarray(share, float_dtype())
     return Links(routes, *map(jax.device_put, arrays), exits=gather_exits(domain, cuts), held=held)

@@ -9,7 +9,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._assembly.assembly import assemble
 from ..._assembly.discretize import checked_anisotropy, choose_scheme
-from ..._chain.walls import NAMED_WALLS
 from ..._domain.domain import Domain
 from ..._geometry.lattice import Lattice
 from ..._geometry.tensor import as_device_array, checked_tensor
@@ -109,8 +108,8 @@ def fit_tensor(
             problem.sides if isinstance(boundary, str) and boundary == "no-flux" else boundary
         )
     domain = Domain.checked(lattice, boundary, mask)
-    if {domain.mask_edge, *np.ravel(domain.boundary)} - set(NAMED_WALLS):
-        raise ValueError(_DIFFUSION_ALONE.format("a Fixed, Flux or Robin wall"))
+    if {domain.mask_edge, *np.ravel(domain.boundary)} - {"no-flux", "periodic", "absorbing"}:
+        raise ValueError(_DIFFUSION_ALONE.format("a Fixed, Flux, Robin or outflow wall"))
     start = np.asarray(checked_start(lattice, domain.mask, start, domain.periodic), float)
     if looks_like_counts(observed):
         warn(

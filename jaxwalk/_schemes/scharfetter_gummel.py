@@ -1,0 +1,17 @@
+"""Exponential fitting: jump rates that carry a drift and are never negative."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+def bernoulli(x: Array) -> Array:
+    """x / (exp(x) - 1), with finite derivatives (Scharfetter and Gummel, 1969).
+
+    It multiplies the rate of a jump that climbs the potential by x, or whose Peclet number is -x.
+    """
+    small = abs(x) < 0.1
+    near, far = jnp.where(small, x, 0), jnp.where(small, 1, abs(x))
+    square = near * near
+    series = 1 - near / 2 + square / 12 * (1 - square / 60 * (1 - square / 42 * (1 - square / 40)))
+    downhill = far / -jnp.expm1(-far)
+    return jnp.where(small, series, jnp.where(x < 0, downhill, downhill * jnp.exp(-far)))
