@@ -14,7 +14,7 @@ from .._geometry.tensor import component_names
 from .._support.atomic import user_path
 from .._support.checks import warn
 from .nifti import is_nifti, read_voxels
-from .pixels import Check, Pick, picked
+from .pixels import Pick, ShapeCheck, index_for
 from .png import read_png
 from .scans import TensorVolume, place_of
 from .table import Table, read_table
@@ -55,13 +55,13 @@ def read_array(
             several, counted from 0. `"z"` in place of an index takes that axis as the depth.
     """
     path, shape, ndim = user_path(path), grid_of(lattice).shape, lattice.ndim
-    periodic, pick, doubt = periodic_axes(boundary, ndim), {} if pick is None else pick, ""
+    periodic, pick, hint = periodic_axes(boundary, ndim), {} if pick is None else pick, ""
     if not isinstance(pick, Mapping):
         raise ValueError(f"pick must be a dict such as {{'channel': 1, 'time': 0}}, not {pick!r}.")
 
     def check(declared: tuple[int, ...]) -> None:
         if math.prod(declared) > lattice.num_sites:
-            raise ValueError(_misfit(path, declared[::-1], lattice))
+            raise ValueError(_shape_mismatch(path, declared[::-1], lattice))
 
     if is_nifti(path):
         place = None if like is None else place_of(like, lattice, plane)
@@ -70,19 +70,19 @@ def read_array(
     elif plane is not None:
         raise ValueError(f"plane= picks a slice of a NIfTI volume, which {path} is not.")
     elif path.suffix.lower() in _TABLES:
-        picked(path, (), (), pick)
+        index_for(path, (), (), pick)
         limit = _TEXT_BYTES + _TEXT_BYTES_PER_SITE * lattice.num_sites
         table = read_table(path, "xy"[:ndim], limit, f"{lattice.num_sites:,} sites")
         if table.header:
             values = _from_rows(path, table, lattice)
         else:
             values = _from_picture(table.values, ndim)
-            doubt = _numbering(path, table, lattice, periodic) + table.doubt
+            hint = _numbering_hint(path, table, lattice, periodic) + table.hint
     else:
         values = read_raster(path, ndim, labels, check, pick)
     values = untiled(lattice, values, periodic)
     if values.shape not in [shape + (ndim,) * rank for rank in range(3)]:
-        raise ValueError(doubt + _misfit(path, values.shape, lattice))
+        raise ValueError(hint + _shape_mismatch(path, values.shape, lattice))
     return np.array(values, float)
 
 
@@ -96,12 +96,16 @@ def is_raster(path: Path) -> bool:
 
 
 def read_raster(
-    path: Path, ndim: int, labels: bool, check: Check = lambda _: None, pick: Pick | None = None
+    path: Path,
+    ndim: int,
+    labels: bool,
+    check: ShapeCheck = lambda _: None,
+    pick: Pick | None = None,
 ) -> np.ndarray:
     """An array or an image, x first, whatever its shape. An `ndim` of zero is not known."""
     ending, pick = path.suffix.lower(), pick or {}
     if ending == ".npy":
-        picked(path, (), (), pick)
+        index_for(path, (), (), pick)
         return _read_npy(path)
     if ending == ".png":
         return _from_picture(read_png(path, labels, pick, check), ndim)
@@ -118,7 +122,7 @@ def column_names(ndim: int) -> list[dict[str, tuple[int, ...]]]:
     return [{"value": ()}, dict(vector), dict(component_names(ndim))]
 
 
-def _misfit(path: Path, found: tuple[int, ...], lattice: Lattice) -> str:
+def _shape_mismatch(path: Path, found: tuple[int, ...], lattice: Lattice) -> str:
     fix = (
         "Nothing is resampled: match the intervals to the file, which for a rectangular lattice is "
         "one fewer than the values along each axis. Leave out any row and column numbers."
@@ -132,7 +136,7 @@ def _misfit(path: Path, found: tuple[int, ...], lattice: Lattice) -> str:
     return f"{path} holds {found} values, x first, but the lattice has {lattice.shape} sites. {fix}"
 
 
-def _numbering(path: Path, table: Table, lattice: Lattice, periodic: list[bool]) -> str:
+def _numbering_hint(path: Path, table: Table, lattice: Lattice, periodic: list[bool]) -> str:
     """A sentence, if a grid's first row or column counts the others, as pandas writes them.
 
     Such a grid is one line too large, so it is mostly refused anyway. But a periodic tile with that
@@ -140,14 +144,14 @@ def _numbering(path: Path, table: Table, lattice: Lattice, periodic: list[bool])
     """
     grid, ndim = _from_picture(table.values, lattice.ndim), lattice.ndim
     fits = untiled(lattice, grid, periodic).shape == lattice.shape
-    for line, axis, values, pointed in [
-        ("row", min(1, ndim - 1), table.values, table.pointed),
-        ("column", 0, table.values.T, table.pointed.T),
+    for line, axis, values, written_as_float in [
+        ("row", min(1, ndim - 1), table.values, table.written_as_float),
+        ("column", 0, table.values.T, table.written_as_float.T),
     ]:
         first = values[0]
-        long, unlike_the_rest = len(first) > 2, pointed[1:].all()
+        long, unlike_the_rest = len(first) > 2, written_as_float[1:].all()
         counts = (first == np.arange(len(first)) + (long and first[0] == 1)).all()
-        if len(values) == 1 or pointed[0].any() or not counts:
+        if len(values) == 1 or written_as_float[0].any() or not counts:
             continue
         sentence = (
             f"The first {line} of {path} counts up from {first[0]:g}, like the numbers that pandas "
@@ -213,7 +217,7 @@ def _from_rows(path: Path, table: Table, lattice: Lattice) -> np.ndarray:
     if (rows != 1).any():
         first = np.argmax(rows != 1)
         raise ValueError(
-            f"{table.doubt}{path} has {rows[first]} rows for the site at "
+            f"{table.hint}{path} has {rows[first]} rows for the site at "
             f"{grid.points().reshape(-1, len(axes))[first].tolist()}. Give each site one row."
         )
     values = np.empty(grid.shape + (lattice.ndim,) * len(places[others[0]]))

@@ -11,13 +11,13 @@ import numpy as np
 from .._geometry.lattice import checked_plane
 from .._support.atomic import replacing
 from .._support.memory import require_memory
-from .pixels import Pick, picked
+from .pixels import Pick, index_for
 
 if TYPE_CHECKING:
     from nibabel.nifti1 import Nifti1Image, Nifti1Pair
 
 # In the description of a file that `write_array` wrote.
-OUR_FRAME = b"jaxwalk: components in the voxel axes"
+VOXEL_FRAME_NOTE = b"jaxwalk: components in the voxel axes"
 # In voxels: how far two files' grids may differ and still be the same.
 _SAME_PLACE = 0.05
 
@@ -76,7 +76,7 @@ def read_voxels(
     extends = np.array(data.shape[:3]) > 1
     # A file with neither code set does not claim to lie anywhere.
     if place is not None and (image.header["sform_code"] or image.header["qform_code"]):
-        data, turn = _at_place(path, affine_of(image), data, place)
+        data, turn = _reoriented(path, affine_of(image), data, place)
         if not vectors:
             return data.reshape(place.shape)
         # A slice's vectors have components only along the axes in which it extends.
@@ -93,7 +93,7 @@ def _one_volume(
     stored, intent = data.shape, str(image.header.get_intent()[0])
     data = data.reshape(*(*stored, 1, 1, 1)[:4], -1)
     vectors = data.shape[4] > 1
-    if vectors and (intent != "vector" or image.header["descrip"] != OUR_FRAME):
+    if vectors and (intent != "vector" or image.header["descrip"] != VOXEL_FRAME_NOTE):
         fix = (
             "Its vectors' axes differ from tool to tool: turn them into the voxel axes, and save "
             "them as .npy."
@@ -106,7 +106,7 @@ def _one_volume(
             f"{path} has shape {stored}, not one value in each voxel of a volume. For tensors, "
             "use read_tensors; for one of its times, pass pick={'time': 0} to read_array."
         )
-    data = data[picked(path, ("", "", "", "time"), data.shape[:4], pick)]
+    data = data[index_for(path, ("", "", "", "time"), data.shape[:4], pick)]
     return data.reshape(data.shape[:3] + (-1,) * vectors), vectors
 
 
@@ -129,7 +129,7 @@ def write_image(path: Path, image: "Nifti1Image") -> None:
         partial.write_bytes(gzip.compress(contents, 1) if zipped else contents)
 
 
-def _at_place(
+def _reoriented(
     path: Path, affine: np.ndarray, data: np.ndarray, place: Place
 ) -> tuple[np.ndarray, np.ndarray]:
     """The place's voxels in 3D, and its axes in those of the file, as columns."""

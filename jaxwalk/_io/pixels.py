@@ -8,12 +8,12 @@ import numpy as np
 from .._support.checks import whole_number
 
 # Sees the shape that a header declares, and may refuse it before anything is decoded.
-Check = Callable[[tuple[int, ...]], None]
+ShapeCheck = Callable[[tuple[int, ...]], None]
 # By the name of an axis that is not in space: an index, or "z" if it is the depth after all.
 Pick = Mapping[str, int | str]
 
 
-def picked(path: Path, names: Sequence[str], shape: Sequence[int], pick: Pick) -> tuple:
+def index_for(path: Path, names: Sequence[str], shape: Sequence[int], pick: Pick) -> tuple:
     """The index that takes one of each named axis, and the whole of those whose name is empty."""
     sizes = {name: size for name, size in zip(names, shape, strict=True) if name and size > 1}
     held = " and ".join(f"{size} {name}s" for name, size in sizes.items())

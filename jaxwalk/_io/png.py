@@ -8,14 +8,14 @@ import numpy as np
 import png
 from PIL import Image, ImageOps
 
-from .pixels import Check, Pick, grey, picked
+from .pixels import Pick, ShapeCheck, grey, index_for
 
 MOST_PIXELS = 150_000_000
 # A picture that is all but black holds labels: no value is above this, by its white.
 _LARGEST_LABEL = {255: 15, 65535: 255}
 
 
-def read_png(path: Path, labels: bool, pick: Pick, check: Check) -> np.ndarray:
+def read_png(path: Path, labels: bool, pick: Pick, check: ShapeCheck) -> np.ndarray:
     """Brightness from 0 to 1, or for labels the stored numbers."""
     with path.open("rb") as file:
         try:
@@ -34,7 +34,7 @@ def read_png(path: Path, labels: bool, pick: Pick, check: Check) -> np.ndarray:
             ) from None
     if "channel" not in pick:
         pixels = grey(path, pixels, white)[..., None]
-    values = pixels[picked(path, ("", "", "channel"), pixels.shape, pick)]
+    values = pixels[index_for(path, ("", "", "channel"), pixels.shape, pick)]
     return values if labels or pixels.max() <= _LARGEST_LABEL[white] else values / white
 
 

@@ -14,7 +14,7 @@ from .._support.atomic import user_path
 from .._support.checks import one_of, positive_number, warn
 from .._support.types import Values
 from .masks import mask_from
-from .nifti import OUR_FRAME, Place, affine_of, read_image, read_voxels, sliced
+from .nifti import VOXEL_FRAME_NOTE, Place, affine_of, read_image, read_voxels, sliced
 
 if TYPE_CHECKING:
     from nibabel.nifti1 import Nifti1Pair
@@ -130,7 +130,9 @@ def read_tensors(
         tensors = axes.T @ tensors @ axes
     elif frame == "fsl" and np.linalg.det(axes) > 0:
         tensors *= np.outer([-1, 1, 1], [-1, 1, 1])
-    usable, faults, repaired = _screen(tensors, finite, wanted, invalid == "repair", max_ratio)
+    usable, faults, repaired = _screen_voxels(
+        tensors, finite, wanted, invalid == "repair", max_ratio
+    )
     if invalid == "raise" and any(faults.values()):
         counts = ", ".join(f"{count:,} {fault}" for fault, count in faults.items() if count)
         raise ValueError(
@@ -142,11 +144,20 @@ def read_tensors(
     tensors = np.where(usable[..., None, None], tensors[..., kept, :][..., kept], 0)
     unit = str(image.header.get_xyzt_units()[0])
     return TensorVolume(
-        lattice, tensors, usable, affine, faults, repaired, unit, plane, space, *_forms(image)
+        lattice,
+        tensors,
+        usable,
+        affine,
+        faults,
+        repaired,
+        unit,
+        plane,
+        space,
+        *_codes_and_qform(image),
     )
 
 
-def _forms(image: "Nifti1Pair") -> tuple[tuple[int, int], np.ndarray | None]:
+def _codes_and_qform(image: "Nifti1Pair") -> tuple[tuple[int, int], np.ndarray | None]:
     """A volume's `codes` and `qform`."""
     codes = int(image.header["qform_code"]), int(image.header["sform_code"])
     try:
@@ -201,7 +212,7 @@ def _frame(
 ) -> str:
     if named is not None:
         return one_of(str(named).lower(), "frame", ("voxel", "fsl", "scanner"))
-    in_doubt = convention not in _FRAMES and image.header["descrip"] != OUR_FRAME
+    in_doubt = convention not in _FRAMES and image.header["descrip"] != VOXEL_FRAME_NOTE
     if in_doubt and np.linalg.det(axes) > 0 and tensors[..., 0, 1:].any():
         warn(
             f"{path} does not say in which frame its tensors are, and the voxel axes are assumed. "
@@ -237,7 +248,7 @@ def _voxel_frame(path: Path, affine: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return voxel, axes
 
 
-def _screen(
+def _screen_voxels(
     tensors: np.ndarray, finite: np.ndarray, wanted: np.ndarray, repair: bool, max_ratio: float
 ) -> tuple[np.ndarray, dict[str, int], int]:
     """The usable voxels, the count of each fault, and how many were repaired, in place."""

@@ -30,8 +30,8 @@ Row = tuple[int, list[str]]  # the line number, and the cells
 class Table(NamedTuple):
     header: list[str]  # in lower case; empty unless it names the columns of the axes
     values: np.ndarray
-    pointed: np.ndarray  # whether each was written with more than digits, as a float is
-    doubt: str  # a sentence on what may have been misread, for when the values do not fit
+    written_as_float: np.ndarray  # whether each cell has more than digits
+    hint: str  # a sentence on what may have been misread, for when the values do not fit
 
 
 def read_table(path: Path, axes: str, limit: int, of: str) -> Table:
@@ -45,7 +45,7 @@ def read_table(path: Path, axes: str, limit: int, of: str) -> Table:
     rows = rows[len(titles) :]
     if not rows:
         raise ValueError(f"{path} holds no row of numbers. Separate them by commas or semicolons.")
-    doubt = _doubt(path, titles, rows, separator)
+    hint = _misreading_hint(path, titles, rows, separator)
     above = [_cells(line.lstrip("# "), separator) for line in lines[: rows[0][0] - 1]]
     header = next((cells for cells in reversed(above) if set(axes) <= set(cells)), [])
     header, rows = _without_notes(header, _without_numbering(rows))
@@ -64,11 +64,11 @@ def read_table(path: Path, axes: str, limit: int, of: str) -> Table:
             )
     _check_decimal_mark(path, rows, separator)
     values = np.array([[float(c.replace(",", ".")) for c in cells] for _, cells in rows])
-    pointed = np.array([[not cell.isdigit() for cell in cells] for _, cells in rows])
-    return Table(header, values, pointed, doubt)
+    written_as_float = np.array([[not cell.isdigit() for cell in cells] for _, cells in rows])
+    return Table(header, values, written_as_float, hint)
 
 
-def _doubt(path: Path, titles: list[Row], rows: list[Row], separator: str | None) -> str:
+def _misreading_hint(path: Path, titles: list[Row], rows: list[Row], separator: str | None) -> str:
     """In a narrow table, one bad cell makes the first row look like a title or a row of units."""
     for n, cells in titles[-1:]:
         bad = [cell for cell in cells if not _NUMBER.fullmatch(cell)]

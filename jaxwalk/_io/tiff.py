@@ -9,14 +9,14 @@ from tifffile import PHOTOMETRIC, TiffPage, TiffPageSeries
 
 from .._support.checks import warn
 from .._support.memory import require_memory
-from .pixels import Check, Pick, grey, picked
+from .pixels import Pick, ShapeCheck, grey, index_for
 from .tiff_pages import decoded, refusing_damage, whole_series
 
 # tifffile's letters for space, for pages that nothing describes, and for a pixel's samples.
 _UNNAMED_AXES = "XYZIQS"
 
 
-def read_tiff(path: Path, ndim: int, labels: bool, pick: Pick, check: Check) -> np.ndarray:
+def read_tiff(path: Path, ndim: int, labels: bool, pick: Pick, check: ShapeCheck) -> np.ndarray:
     """The stored numbers, with NaN for those that are marked as missing."""
     with path.open("rb") as stream:
         with refusing_damage(path):
@@ -26,7 +26,7 @@ def read_tiff(path: Path, ndim: int, labels: bool, pick: Pick, check: Check) -> 
             raise ValueError(f"{path} holds {page.dtype} values. Save real numbers.")
         if any(block.keyframe.tags.valueof("Orientation", 1) != 1 for block in blocks):
             raise ValueError(f"{path} is stored turned or flipped. Save it upright.")
-        shape, axes = _joined(path, blocks)
+        shape, axes = _shape_and_axes(path, blocks)
         names = ["" if a in _UNNAMED_AXES else tifffile.TIFF.AXES_NAMES.get(a, a) for a in axes]
         names = ["image" if a == "R" else name for a, name in zip(axes, names, strict=True)]
         samples, colours = axes.find("S"), False
@@ -35,7 +35,7 @@ def read_tiff(path: Path, ndim: int, labels: bool, pick: Pick, check: Check) -> 
             name = "sample" if "channel" in names else "channel"
             colours = name not in pick and _is_colour(page)
             names[samples] = "" if colours else name
-        index = picked(path, names, shape, pick)
+        index = index_for(path, names, shape, pick)
         wanted = np.broadcast_to(False, shape)[index].shape
         samples = sum(isinstance(each, slice) for each in index[:samples])
         check(tuple(n for axis, n in enumerate(wanted) if not (colours and axis == samples)))
@@ -47,10 +47,10 @@ def read_tiff(path: Path, ndim: int, labels: bool, pick: Pick, check: Check) -> 
             pixels = grey(path, np.moveaxis(pixels, samples, -1), white)
         if not labels:
             _warn_if_shown_otherwise(path, page, palette, pixels)
-        return _with_missing(pixels, page.tags.valueof("GDAL_NODATA"))
+        return _no_data_as_nan(pixels, page.tags.valueof("GDAL_NODATA"))
 
 
-def _joined(path: Path, blocks: list[TiffPageSeries]) -> tuple[tuple[int, ...], str]:
+def _shape_and_axes(path: Path, blocks: list[TiffPageSeries]) -> tuple[tuple[int, ...], str]:
     """The shape and the axes of the blocks, one after another, less those of length one."""
     layouts = [
         [(n, axis) for n, axis in zip(block.shape, block.axes, strict=True) if n > 1]
@@ -99,7 +99,7 @@ def _warn_if_shown_otherwise(
         )
 
 
-def _with_missing(pixels: np.ndarray, no_data: str | None) -> np.ndarray:
+def _no_data_as_nan(pixels: np.ndarray, no_data: str | None) -> np.ndarray:
     try:
         value = float(str(no_data).replace(",", "."))
     except ValueError:

@@ -12,7 +12,7 @@ from .._support.atomic import replacing, user_path
 from .._support.checks import real_array, warn
 from .._support.types import Numbers, Values
 from .arrays import column_names
-from .nifti import OUR_FRAME, Place, is_nifti, nibabel, write_image
+from .nifti import VOXEL_FRAME_NOTE, Place, is_nifti, nibabel, write_image
 from .scans import LOWER_TRIANGLE, TensorVolume, place_of
 from .vtk import vtk_bytes
 
@@ -47,7 +47,7 @@ def write_array(
     if (is_nifti(path) or ending in (".tif", ".tiff")) and lattice.kind != "rectangular":
         raise ValueError(f"The sites of a {lattice.kind} lattice are no pixels. Use .vtk or .csv.")
     if is_nifti(path):
-        return write_image(path, _nifti_image(lattice, _narrowed(values), like))
+        return write_image(path, _nifti_image(lattice, _in_viewers_types(values), like))
     with replacing(path) as partial, partial.open("wb") as file:
         if ending == ".npy":
             np.save(file, values)
@@ -56,7 +56,7 @@ def write_array(
         elif ending in (".vtk", ".vti", ".vts"):
             file.write(vtk_bytes(path, grid, values))
         elif ending in (".tif", ".tiff") and values.ndim == ndim:
-            pages = np.flip(np.atleast_2d(_for_tiff(path, _narrowed(values)).T), -2)
+            pages = np.flip(np.atleast_2d(_single_if_exact(path, _in_viewers_types(values)).T), -2)
             tifffile.imwrite(file, pages, photometric="minisblack")
         else:
             raise ValueError(
@@ -70,11 +70,11 @@ def write_frames(path: Path, frames: Numbers, like: TensorVolume) -> None:
     place = place_of(like, like.lattice)
     _, shape = place.block()
     values = np.moveaxis(np.asarray(frames), 0, -1).reshape(shape + (-1,) * (len(frames) > 1))
-    write_image(path, _placed(values, place, like))
+    write_image(path, _image_in_scan(values, place, like))
 
 
-def _narrowed(values: np.ndarray) -> np.ndarray:
-    """In a type that viewers open."""
+def _in_viewers_types(values: np.ndarray) -> np.ndarray:
+    """Few viewers open booleans or 64-bit integers."""
     if values.dtype == bool:
         return values.astype(np.uint8)
     if values.dtype.kind in "iu" and values.dtype.itemsize == 8:
@@ -82,7 +82,7 @@ def _narrowed(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _for_tiff(path: Path, values: np.ndarray) -> np.ndarray:
+def _single_if_exact(path: Path, values: np.ndarray) -> np.ndarray:
     """In single precision, if that loses nothing."""
     if values.dtype != np.float64:
         return values
@@ -123,10 +123,10 @@ def _nifti_image(lattice: Lattice, values: np.ndarray, like: TensorVolume | None
         image = _image(values.reshape((*lattice.shape, 1, 1)[:3] + components), affine)
     else:
         place = place_of(like, lattice)
-        image = _placed(values.reshape(place.block()[1] + components), place, like)
+        image = _image_in_scan(values.reshape(place.block()[1] + components), place, like)
     if rank:
         image.header.set_intent(*[("vector",), ("symmetric matrix", (3,))][rank - 1])
-        image.header["descrip"] = OUR_FRAME
+        image.header["descrip"] = VOXEL_FRAME_NOTE
     return image
 
 
@@ -135,7 +135,7 @@ def _image(values: np.ndarray, affine: np.ndarray) -> "Nifti1Image":
     return (nibabel().Nifti2Image if long else nibabel().Nifti1Image)(values, affine)
 
 
-def _placed(values: np.ndarray, place: Place, like: TensorVolume) -> "Nifti1Image":
+def _image_in_scan(values: np.ndarray, place: Place, like: TensorVolume) -> "Nifti1Image":
     """With both of the scan's affines and codes, since viewers differ in which they go by."""
     sform, _ = place.block()
     qform, _ = (place if like.qform is None else place._replace(affine=like.qform)).block()

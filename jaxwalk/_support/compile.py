@@ -1,4 +1,4 @@
-"""Compiling a time loop with the shape and the options that suit the device it will run on."""
+"""Compiling a time loop in the variant and with the options that suit the device it will run on."""
 
 import functools
 from collections.abc import Callable
@@ -18,21 +18,21 @@ WORTH_SPLITTING = 100_000
 
 def compiled(function: Callable, *, split_loops: bool, platform: str | None = None) -> Callable:
     """`function` under jit. Only an outermost jit takes options, so inside another it has none."""
-    platform, shape = platform or jax.default_backend(), assumed_platform()
+    platform, assumed = platform or jax.default_backend(), assumed_platform()
 
     def call(*arguments: PyTree) -> PyTree:
         if under_jit():
-            return _jit(function, shape, False, True)(*arguments)
+            return _jit(function, assumed, False, True)(*arguments)
         tuned = platform == "cpu" and not is_traced(arguments)
-        return _jit(function, shape or platform, tuned, split_loops or not tuned)(*arguments)
+        return _jit(function, assumed or platform, tuned, split_loops or not tuned)(*arguments)
 
     return call
 
 
 @functools.cache
-def _jit(function: Callable, shape: str | None, tuned: bool, split_loops: bool) -> Callable:
-    shaped = assuming(shape)(function)
+def _jit(function: Callable, assumed: str | None, tuned: bool, split_loops: bool) -> Callable:
+    specialised = assuming(assumed)(function)
     if not tuned:
-        return eqx.filter_jit(shaped)
+        return eqx.filter_jit(specialised)
     options = _WIDE_VECTORS if split_loops else _WIDE_VECTORS | _ONE_THREAD
-    return eqx.filter_jit(shaped, compiler_options=options)  # type: ignore[call-overload]
+    return eqx.filter_jit(specialised, compiler_options=options)  # type: ignore[call-overload]

@@ -1,4 +1,4 @@
-"""One computation in two shapes: for a CPU, and for an accelerator."""
+"""One computation in two variants: for a CPU, and for an accelerator."""
 
 import contextlib
 import contextvars
@@ -15,15 +15,15 @@ from .types import Scalar
 T = TypeVar("T")
 
 _ASSUMED: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
-# An accelerator runs a loop of known length by itself, but waits for the host at every turn of
-# any other. So it takes runs of these lengths, and only the last few turns singly.
+# An accelerator runs a loop of known length by itself, but waits for the host at every iteration
+# of any other. So it takes runs of these lengths, and only the last few iterations singly.
 LONGEST_RUN = 128
-_RUNS = (LONGEST_RUN, 8)
+_RUN_LENGTHS = (LONGEST_RUN, 8)
 
 
 @contextlib.contextmanager
 def assuming(platform: str | None) -> Iterator[None]:
-    """Trace only this platform's shape. Either shape gives the same result anywhere."""
+    """Trace only this platform's variant. Either one gives the same result anywhere."""
     token = _ASSUMED.set(platform)
     try:
         yield
@@ -75,25 +75,29 @@ def only_if(needed: Callable[[], Scalar], update: Callable[..., T], state: T, *i
 
 
 def loop(begin: Scalar, end: Scalar, body: Callable[[Array, T], T], state: T) -> T:
-    """`lax.fori_loop`, for many short turns whose number is known only when it runs."""
+    """`lax.fori_loop`, for many short iterations whose number is known only when it runs."""
 
     def in_runs() -> T:
         # Under jit, the body is traced once for all three loops.
-        first, now, turn = jnp.asarray(begin + 0 * end), state, jax.jit(lambda *both: body(*both))
-        for length in _RUNS:
+        first, now, iterate = (
+            jnp.asarray(begin + 0 * end),
+            state,
+            jax.jit(lambda *both: body(*both)),
+        )
+        for length in _RUN_LENGTHS:
             runs = jnp.maximum(end - first, 0) // length
-            now = _runs(first, runs, length, turn, now)
+            now = _runs(first, runs, length, iterate, now)
             first += runs * length
-        return lax.fori_loop(first, end, turn, now)
+        return lax.fori_loop(first, end, iterate, now)
 
     return by_platform(lambda: lax.fori_loop(begin, end, body, state), in_runs)
 
 
 def _runs(first: Array, runs: Array, length: int, body: Callable[[Array, T], T], state: T) -> T:
-    def turn(carry: tuple[Array, T], _: None) -> tuple[tuple[Array, T], None]:
+    def iterate(carry: tuple[Array, T], _: None) -> tuple[tuple[Array, T], None]:
         return (carry[0] + 1, body(*carry)), None
 
     def run(_: Array, carry: tuple[Array, T]) -> tuple[Array, T]:
-        return lax.scan(turn, carry, length=length)[0]
+        return lax.scan(iterate, carry, length=length)[0]
 
     return lax.fori_loop(0, runs, run, (first, state))[1]

@@ -127,7 +127,7 @@ def sensitivity(result: Sensitivity, *, plane: tuple[str, int] | None = None) ->
             )
             for ax, field, time in zip(column, result[name], result.times, strict=True)
         ]
-        _scale_above(drawn, f"d density / d {name}")
+        _colorbar_above(drawn, f"d density / d {name}")
     _label_outer(axes, lattice)
     figure.set_figheight(figure.get_figheight() + 0.7)
     return figure
@@ -167,7 +167,7 @@ def _side_by_side(
                     )
                 )
         if len(scales) > 1:
-            _scale_above(own, scale)
+            _colorbar_above(own, scale)
         elif lattice.ndim > 1:
             figure.colorbar(own[0], ax=axes, label=scale, aspect=20 * rows)
         drawn += own
@@ -176,7 +176,7 @@ def _side_by_side(
     return figure, drawn
 
 
-def _scale_above(drawn: list, label: str) -> None:
+def _colorbar_above(drawn: list, label: str) -> None:
     axes = [artist.axes for artist in drawn]
     if isinstance(drawn[0], Line2D):
         for ax in axes:

@@ -35,7 +35,7 @@ def density(
     """
     view, options = View.of(lattice, plane), cast(dict, style)
     values = shown_values(lattice, view, values, mask)
-    ax = framed(ax, view, title)
+    ax = lattice_axes(ax, view, title)
     if lattice.ndim == 1:
         return _line(ax, view, values, colorbar, options)
     limits = [options.pop(limit, None) for limit in ("vmin", "vmax")]
@@ -63,7 +63,7 @@ def lattice(lattice: Lattice, *, ax: Axes | None = None) -> Collection:
             "plot.lattice draws 2D lattices. For 3D, use plot.planes; for 1D, plot.density."
         )
     view = View.of(lattice, None)
-    ax = framed(ax, view, lattice.kind)
+    ax = lattice_axes(ax, view, lattice.kind)
     polygons = list(control_volumes(view.grid))
     drawn = PolyCollection(polygons, array=view.grid.relative_volumes().ravel(), cmap="Blues")
     drawn.set(clim=(0, 2.5), edgecolor="0.3", linewidth=0.6, clip_on=False)
@@ -84,7 +84,7 @@ def new_axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def framed(ax: Axes | None, view: View, title: str | None) -> Axes:
+def lattice_axes(ax: Axes | None, view: View, title: str | None) -> Axes:
     ax = new_axes(ax)
     ax.set(xlim=view.limits[0], xlabel="xyz"[view.axes[0]])
     if len(view.axes) == 2:

@@ -14,7 +14,7 @@ from .._results.paths import Paths
 from .._support.checks import whole_number
 from .._support.types import Coefficient, Numbers, Values
 from ._geometry import View
-from ._maps import density, framed, new_axes
+from ._maps import density, lattice_axes, new_axes
 
 
 def ellipses(
@@ -92,7 +92,7 @@ def paths(paths: Paths, *, ax: Axes | None = None, most: int = 20) -> LineCollec
         lines = np.dstack(np.broadcast_arrays(np.asarray(paths.times)[order], lines[..., 0]))
         ax.set(xlabel="time", ylabel="x")
     else:
-        _ground(ax, paths)
+        _draw_domain(ax, paths)
     seen = [line[np.isfinite(line).all(axis=1)] for line in lines]
     colours = [f"C{k % 10}" for k in range(len(seen))]
     drawn = LineCollection(seen, colors=colours, linewidth=0.7, alpha=0.8)
@@ -107,7 +107,7 @@ def paths(paths: Paths, *, ax: Axes | None = None, most: int = 20) -> LineCollec
     return drawn
 
 
-def _ground(ax: Axes, paths: Paths) -> None:
+def _draw_domain(ax: Axes, paths: Paths) -> None:
     """The box, with the outside of the mask in grey and the target in red."""
     problem, lattice = paths.problem, paths.lattice
     view = View.of(lattice, None)._replace(caption="")
@@ -115,7 +115,7 @@ def _ground(ax: Axes, paths: Paths) -> None:
         target = np.zeros(lattice.shape) if problem.target is None else problem.target
         style = {"cmap": ListedColormap(["white", "tab:red"]), "vmin": 0, "vmax": 1}
         density(lattice, target, ax=ax, mask=problem.mask, colorbar=None, **style)
-    framed(ax, view, None)
+    lattice_axes(ax, view, None)
     ax.update_datalim(view.limits.T)
 
 
@@ -148,7 +148,7 @@ class _Glyphs:
         return field[self._view.take][self._chosen][:, *np.ix_(*[self._view.axes] * rank)]
 
     def background(self, ax: Axes | None, values: ArrayLike | None, title: str | None) -> Axes:
-        ax = framed(ax, self._view, title)
+        ax = lattice_axes(ax, self._view, title)
         if values is not None:
             density(self._lattice, values, ax=ax, mask=self._mask, plane=self._plane, title=title)
         return ax
