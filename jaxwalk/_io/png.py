@@ -8,6 +8,7 @@ import numpy as np
 import png
 from PIL import Image, ImageOps
 
+from .._support.checks import warn
 from .pixels import Pick, ShapeCheck, grey, index_for
 
 MOST_PIXELS = 150_000_000
@@ -34,6 +35,8 @@ def read_png(path: Path, labels: bool, pick: Pick, check: ShapeCheck) -> np.ndar
             ) from None
     if "channel" not in pick:
         pixels = grey(path, pixels, white)[..., None]
+    elif pixels.shape[-1] % 2 == 0:
+        pixels = pixels[..., :-1]  # the opacity, which may not be the file's own
     values = pixels[index_for(path, ("", "", "channel"), pixels.shape, pick)]
     return values if labels or pixels.max() <= _LARGEST_LABEL[white] else values / white
 
@@ -50,7 +53,9 @@ def _pixels(path: Path, header: png.Reader, labels: bool) -> tuple[np.ndarray, i
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)
         with Image.open(path, formats=["PNG"]) as opened:
-            image = ImageOps.exif_transpose(opened)
+            image, frames = ImageOps.exif_transpose(opened), getattr(opened, "n_frames", 1)
+    if frames > 1:
+        warn(f"{path} is animated. Only the first of its {frames} frames is read.")
     if image.mode.startswith("I") or (labels and image.mode in "1P"):
         return np.asarray(image)[..., None] * 1, 65535
     if labels and header.bitdepth < 8:

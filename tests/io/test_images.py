@@ -57,6 +57,15 @@ def test_one_colour_of_a_picture_is_picked(tmp_path):
     Image.fromarray(np.dstack([0 * PICTURE, 85 * PICTURE, PICTURE])).save(tmp_path / "green.png")
     found = jw.read_array(tmp_path / "green.png", FLAT, pick={"channel": 1})
     np.testing.assert_allclose(found, SITES / 3)
+    with pytest.raises(ValueError, match="from 0 to 2"):
+        jw.read_array(tmp_path / "green.png", FLAT, pick={"channel": 3})
+
+
+def test_an_animations_other_frames_are_not_dropped_silently(tmp_path):
+    first, second = map(Image.fromarray, (PICTURE, 2 * PICTURE))
+    first.save(tmp_path / "film.png", save_all=True, append_images=[second])
+    with pytest.warns(UserWarning, match="first of its 2 frames"):
+        np.testing.assert_array_equal(jw.read_array(tmp_path / "film.png", FLAT), SITES)
 
 
 @pytest.mark.parametrize("compression", [None, "tiff_lzw", "tiff_adobe_deflate", "packbits"])
