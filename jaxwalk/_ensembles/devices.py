@@ -1,5 +1,6 @@
 """Arrays and computations that are split by replicate over some devices, on any hosts."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -80,6 +81,13 @@ class Devices:
         if not self.span_hosts:
             return list(flags)
         return np.any(multihost_utils.process_allgather(np.array(flags)), axis=0).tolist()
+
+
+def without_mesh() -> contextlib.AbstractContextManager:
+    """A mesh that the caller has set would overrule the devices that a walk places its work on."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(Mesh(np.empty((), object), ()))
 
 
 def fetch(array: Array) -> np.ndarray:

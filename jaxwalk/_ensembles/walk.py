@@ -22,7 +22,7 @@ from .._support.tracing import array_module, is_traced, under_jit
 from .._support.types import Scalar, Values
 from .batches import Runner
 from .checkpoint import Checkpoint, stored_settings
-from .devices import Devices
+from .devices import Devices, without_mesh
 from .execution import run_ensemble
 from .placement import ReplicateNeeds, place
 from .report import report
@@ -125,21 +125,25 @@ def walk(  # pyright: ignore[reportInconsistentOverload]
     if traced:
         rows, averages, fault = run_traced(request, walker, needs, batch_size)
     else:
-        placement = place(needs, request.replicates, batch_size, Devices.checked(devices))
-        runner = Runner(
-            walker,
-            np.asarray(stops),
-            request.outputs,
-            placement,
-            request.previous and request.previous.counts,
-        )
-        tally, store = Tally(request.replicates, frame, request.moments, placement.devices), None
-        if checkpoint is not None:
-            store = Checkpoint(
-                checkpoint, run_settings(request, plan, walker), placement.devices.span_hosts
+        with without_mesh():
+            placement = place(needs, request.replicates, batch_size, Devices.checked(devices))
+            runner = Runner(
+                walker,
+                np.asarray(stops),
+                request.outputs,
+                placement,
+                request.previous and request.previous.counts,
             )
-        fault = run_ensemble(runner, tally, store, progress)
-        rows, averages = tally.rows, tally.averages()
+            tally, store = (
+                Tally(request.replicates, frame, request.moments, placement.devices),
+                None,
+            )
+            if checkpoint is not None:
+                store = Checkpoint(
+                    checkpoint, run_settings(request, plan, walker), placement.devices.span_hosts
+                )
+            fault = run_ensemble(runner, tally, store, progress)
+            rows, averages = tally.rows, tally.averages()
 
     failed = np.False_ if fault is None else fault.kind != NONE
     if gives_nan(chain):

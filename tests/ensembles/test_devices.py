@@ -47,8 +47,9 @@ def assert_identical(path, expected):
 
 
 @pytest.mark.quick
-def test_three_devices_give_the_same_ensemble(tmp_path, expected):
-    finish(in_another_python("pass", tmp_path / "result.npz", devices=3))
+def test_three_devices_give_the_same_ensemble_under_the_callers_own_mesh(tmp_path, expected):
+    mesh = "jax.set_mesh(jax.make_mesh((2,), ('own',)))"
+    finish(in_another_python(mesh, tmp_path / "result.npz", devices=3))
     assert_identical(tmp_path / "result.npz", expected)
 
 
