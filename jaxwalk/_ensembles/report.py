@@ -45,7 +45,7 @@ def report(
         rows = rows._replace(counts=counts, observed=observed)
     observed, members = jax.tree.map(_on_a_device, rows.observed), []
     for species, chain in enumerate(model.chains):
-        moments = absorbed = born = None
+        moments = None
         if averages is None:
             removed = rows.absorbed and _whole(rows.absorbed[species], request)
             left, removed, born = _books(
@@ -56,9 +56,10 @@ def report(
             removed = removed.mean(axis=0, dtype=float)
         else:
             removed = averages.absorbed and averages.absorbed[species]
-            left, removed, _ = _books(
+            left, removed, born = _books(
                 request, species, averages.alive[species], removed, lambda a: a.mean(dtype=float)
             )
+            absorbed, born = jax.tree.map(as_device_array, (removed, born))
             moments = (
                 scaled(averages.counts[species], mass, volumes),
                 scaled(averages.squares[species], mass, volumes, 2),

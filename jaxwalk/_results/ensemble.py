@@ -36,10 +36,10 @@ class Ensemble(AbstractResult):
         particle_mass: the mass that one particle stands for.
         counts: `(R, T, *shape)` integers, or None with `keep="moments"` or `observe`.
         observed: what `observe` returned, with leading axes R and T; or None.
-        absorbed: `(R, T)` particles removed so far by walls, decay and the target, or None with
-            `keep="moments"`.
-        born: `(R, T)` particles added so far by sources, walls and, on balance, reactions. None
-            where there are none of those, and with `keep="moments"`.
+        absorbed: `(R, T)` particles removed so far by walls, decay and the target. With
+            `keep="moments"`, their mean over the replicates, `(T,)`.
+        born: `(R, T)` particles added so far by sources, walls and, on balance, reactions; or
+            likewise their mean. None where there are none of those.
         survival: `(T,)`, the particles left in all replicates, over themselves plus those absorbed.
         moments: `(mean, variance)` with `keep="moments"`, or None.
         key_data, key_impl: the key, as `jax.random.wrap_key_data` takes it.
@@ -54,14 +54,14 @@ class Ensemble(AbstractResult):
     particle_mass: Float[Array, ""]
     counts: Int[Array, "R T *shape"] | None
     observed: Any
-    absorbed: Int[Array, "R T"] | None
+    absorbed: Int[Array, "R T"] | Float[Array, " T"] | None
     survival: Float[Array, " T"]
     moments: tuple[Array, Array] | None
     key_data: UInt32[Array, " words"]
     key_impl: str = eqx.field(static=True)
     replicates: int = eqx.field(static=True)
     versions: str = eqx.field(static=True, default_factory=current_versions)
-    born: Int[Array, "R T"] | None = None
+    born: Int[Array, "R T"] | Float[Array, " T"] | None = None
     legs: int = 0
     method: str = eqx.field(static=True, default="step")
     stride: int = eqx.field(static=True, default=1)
@@ -107,12 +107,13 @@ class Ensemble(AbstractResult):
     def _dataset(self) -> "xarray.Dataset":
         dataset = self._provenance(batched=np.ndim(self.survival) != 1)
         fields, rows = ("time", *site_dimensions(self.lattice)), ("replicate", "time")
+        books = rows if self.moments is None else ("time",)
         add_arrays(
             dataset,
             survival=(("time",), self.survival),
             counts=(("replicate", *fields), self.counts),
-            absorbed=(rows, self.absorbed),
-            born=(rows, self.born),
+            absorbed=(books, self.absorbed),
+            born=(books, self.born),
             particle_mass=((), self.particle_mass),
         )
         if self.counts is not None or self.moments is not None:

@@ -125,6 +125,7 @@ def test_moments_are_those_of_the_counts(particles, jit):
         / np.asarray(CHAIN.lattice.volumes)
     )
     assert moments.counts is None
+    np.testing.assert_allclose(moments.absorbed, np.mean(np.asarray(whole.absorbed), 0), rtol=1e-5)
     for ensemble in (whole, moments):
         np.testing.assert_allclose(ensemble.mean, exact.mean(axis=0), rtol=1e-5)
         np.testing.assert_allclose(ensemble.variance, exact.var(axis=0), rtol=1e-4, atol=1e-25)

@@ -206,6 +206,9 @@ def test_a_system_has_all_that_a_chain_has(tmp_path):
     assert (batch[1] == whole["A"].counts).all()
     streamed = run(keep="moments", observe=lambda u: (u["A"] + u["B"]).max())
     np.testing.assert_allclose(streamed["B"].variance, whole["B"].variance, rtol=1e-5)
+    for name in ("absorbed", "born"):
+        kept, each = getattr(streamed["A"], name), getattr(whole["A"], name)
+        np.testing.assert_allclose(kept, each.mean(axis=0), atol=1e-3)
     np.testing.assert_allclose(
         streamed.observed, (whole["A"].density + whole["B"].density).max(axis=2), rtol=1e-6
     )
