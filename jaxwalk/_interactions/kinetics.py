@@ -65,7 +65,7 @@ class Kinetics(eqx.Module):
                 )
             )
             rate = reaction.rate
-            rates.append(cells.average(rate) if isinstance(rate, Array) and rate.ndim else rate)
+            rates.append(rate if callable(rate) or not jnp.ndim(rate) else cells.average(rate))
             masks = [system.species[n].problem.mask for n in reaction.reactants | reaction.products]
             masks = [mask for mask in masks if mask is not None]
             allowed.append(cells.pick(jnp.stack(masks).all(axis=0)) if masks else None)
