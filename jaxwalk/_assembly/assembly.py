@@ -59,7 +59,7 @@ class Scheme(eqx.Module):
 class Transport(NamedTuple):
     """What moves particles, beyond one tensor's terms."""
 
-    medium: Medium | None = None  # where there is a drift
+    medium: Medium | None = None  # where there is a drift or a rough field
     crossings: list[Crossing] | None = None  # in a rough field: of the links, then of each wall
     unit: Float[Array, " d"] | None = None  # the length of a coordinate step
     incompressible: bool = False
@@ -133,9 +133,9 @@ class Assembly(eqx.Module):
     def _opened(self, terms: Terms, transport: Transport, exits: Exits, edges: Edges) -> Edges:
         """With what the drift does at a side that exchanges."""
         medium, unit, faces, opening = transport.medium, transport.unit, exits.faces, edges.opening
-        if medium is None or faces is None or exits.side in (None, "mask"):
+        if medium is None or medium.drift is None or faces is None or exits.side in (None, "mask"):
             return edges
-        assert medium.drift is not None and unit is not None and opening is not None
+        assert unit is not None and opening is not None
         axis, high = divmod(side_names(3).index(exits.side), 2)
         outwards, swept = 2 * high - 1, None
         if faces.feet is not None and exits.kind != "flux" and terms.weights.shape[1] == 1:

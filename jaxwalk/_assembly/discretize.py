@@ -18,39 +18,46 @@ from .._chain.steps import (
     probabilities,
 )
 from .._chain.transitions import Transitions
-from .._chain.walls import AbstractWall, Robin
+from .._chain.walls import AbstractWall, Boundary, Robin
 from .._domain.boundary import walls_by_side
 from .._domain.domain import Domain
 from .._geometry.lattice import Lattice
 from .._geometry.tensor import as_device_array, still_axes
 from .._schemes.finite_volume import fastest_decay
+from .._schemes.terms import Terms
 from .._support.checks import flag, one_of, positive_number, whole_number
 from .._support.tracing import is_traced, on_host, under_jit
+from .._support.types import Coefficient, Numbers, Values
 from .assembly import DEFAULT_ANISOTROPY, Assembly, Transport, assemble
 from .coefficients import Resolver, resolve_tensor
-from .flow import check_outflow
+from .flow import check_incompressible, check_outflow, warn_of_blocked_flow
+from .incompressible import divergence_free
+from .landscape import Landscape, scaled_by
 from .rates import Supply
 from .validator import Validator
 
 
 def discretize(
     lattice: Lattice,
-    tensor: Any,
+    tensor: Coefficient,
     *,
     duration: float,
     steps: int | None = None,
     monotone: bool = True,
     scheme: str = "auto",
     form: str = "fick",
-    mask: Any = None,
-    boundary: Any = "no-flux",
+    mask: Values | None = None,
+    boundary: Boundary = "no-flux",
     max_anisotropy: float | None = None,
     mean: str = "harmonic",
-    drift: Any = None,
-    decay: Any = None,
-    source: Any = None,
-    target: Any = None,
+    drift: Coefficient | None = None,
+    decay: Coefficient | None = None,
+    source: Coefficient | None = None,
+    target: Values | None = None,
     invalid: str = "raise",
+    incompressible: bool = False,
+    potential: Coefficient | None = None,
+    scale: Coefficient | None = None,
 ) -> Chain:
     """The chain of forward Euler for du/dt = div(D grad u) - div(drift u) - decay u + source.
 
@@ -62,8 +69,8 @@ def discretize(
         tensor: D, as scalars or `(d, d)` matrices.
         duration: the length of the run.
         steps: by default the fewest that leave no probability negative and follow the decay
-            closely; in 1D, a fifth more. With a traced tensor, drift, decay or wall rate the
-            default is continuous time, which `solve` takes and `walk` does not.
+            closely; in 1D, a fifth more. If any coefficient that moves or removes particles is
+            traced, the default is continuous time, which `solve` takes and `walk` does not.
         monotone: if false, admit negative weights while the scheme is stable; for `solve` only.
         scheme: "finite-volume" is the paper's, for a constant 2D tensor. "selling" takes any
             tensor on a rectangular lattice. "auto" is the paper's on a hexagonal lattice, or for a
@@ -85,6 +92,12 @@ def discretize(
         source: mass added for each unit of volume and time.
         target: `shape`, true where particles are absorbed.
         invalid: with "nan", a bad coefficient or too few steps gives NaN results, not an error.
+        incompressible: take the drift as the flow of a fluid. It is corrected to have no divergence
+            on the lattice and to slide along closed walls, so that a constant density stays so.
+        potential: U, in units of kT. The flux becomes -D (grad u + u grad U), whose equilibrium is
+            exp(-U): a step in U is a partition coefficient.
+        scale: a positive factor on the tensor. It adds no moves, so under `jit` or `grad` it is far
+            cheaper to trace than the tensor itself.
     """
     domain = Domain.checked(lattice, boundary, mask, target)
     duration = positive_number(duration, "duration")
@@ -95,13 +108,14 @@ def discretize(
     walls = walls_by_side(boundary, lattice.ndim)
     with jax.ensure_compile_time_eval():
         mask, target = jax.device_put((domain.mask, domain.target))
+    factor = resolver.scalar(scale, "scale")
     problem = Problem(
         lattice,
         as_device_array(given),
         mask,
         duration,
         0 if steps is None else whole_number(steps, "steps"),
-        choose_scheme(scheme, domain, tensor),
+        choose_scheme(scheme, domain, tensor, np.ndim(factor) > 0),
         one_of(form, "form", ("fick", "myopic")),
         domain.boundary,
         flag(monotone, "monotone"),
@@ -110,11 +124,15 @@ def discretize(
         invalid=invalid,
         mask_edge=domain.mask_edge,
         walls={s: resolver.wall(w, s) for s, w in walls.items() if isinstance(w, AbstractWall)},
-        drift=resolver.vector(drift, "drift"),
+        drift=None if drift is None else resolver.vector(drift, "drift"),
         decay=resolver.scalar(decay, "decay"),
         source=resolver.scalar(source, "source"),
         target=target,
+        incompressible=flag(incompressible, "incompressible"),
+        potential=resolver.scalar(potential, "potential"),
+        scale=factor,
     )
+    check_incompressible(problem)
     check_outflow(problem, domain)
     if problem.steps or not is_traced(problem):
         return _chain(problem, domain, tensor, validator)
@@ -141,12 +159,16 @@ def steps_for(lattice: Lattice, tensors: Iterable[Any], *, duration: float, **op
     return max(counts)
 
 
-def choose_scheme(scheme: str, domain: Domain, tensor: Any) -> str:
+def choose_scheme(
+    scheme: str, domain: Domain, tensor: Numbers, scaled_by_site: bool = False
+) -> str:
     hexagonal, constant_2d = domain.grid.kind != "rectangular", tensor.shape == (2, 2)
     if one_of(scheme, "scheme", ("auto", "finite-volume", "selling")) == "auto":
         known = on_host(tensor)
         still = known is not None and still_axes(known).any()
-        paper = constant_2d and (hexagonal or (domain.is_plain_box and not still))
+        paper = constant_2d and (
+            hexagonal or (domain.is_plain_box and not still and not scaled_by_site)
+        )
         scheme = "finite-volume" if paper else "selling"
     if scheme == "selling" and hexagonal:
         raise ValueError(
@@ -178,14 +200,13 @@ def _chain(
         settings = problem.duration, problem.scheme, problem.form, problem.max_anisotropy
         assembly, terms = assemble(domain, tensor, *settings)
         terms = validator.has_moves(assembly, terms, problem.max_anisotropy or DEFAULT_ANISOTROPY)
-        unsigned = problem.monotone or not domain.negative_weights_are_stable
-        if problem.scheme == "finite-volume" and (unsigned or problem.drift is not None):
+        uniform = problem.drift is None and problem.potential is None and not problem.heterogeneous
+        may_be_negative = not problem.monotone and uniform and domain.negative_weights_are_stable
+        if problem.scheme == "finite-volume" and not may_be_negative:
             terms = validator.admissible(terms, problem.lattice, tensor)
-        transport = _transport(problem, domain, assembly, tensor, validator)
-        duration = as_device_array(problem.duration)
-        supply = Supply(problem.decay, problem.source, problem.walls, duration)
-        rates = assembly.rates(terms, transport, supply)
+        rates = _rates(problem, domain, assembly, terms, tensor, validator)
         rates = _only_where_needed(rates, domain)
+        warn_of_blocked_flow(problem, domain, rates)
         if continuous:
             return Chain(problem, validator.nan_if_invalid(rates.divided(1)))
 
@@ -193,9 +214,12 @@ def _chain(
         fastest = fastest_rate(rates)
         least = (fastest if is_traced(fastest) else np.asarray(fastest)) * slack
         steps = problem.steps or chain_steps(problem, least).number
-        diffuses_only = domain.is_plain_box and problem.drift is None and problem.decay is None
-        if not problem.monotone and problem.scheme == "finite-volume" and diffuses_only:
-            scaled = jax.lax.stop_gradient(tensor * assembly.scheme.scale)
+        diffuses_only = may_be_negative and domain.is_plain_box and problem.decay is None
+        if problem.scheme == "finite-volume" and diffuses_only:
+            scaled = tensor * assembly.scheme.scale
+            scaled = jax.lax.stop_gradient(
+                scaled if problem.scale is None else scaled * problem.scale
+            )
             least = jnp.minimum(least, fastest_decay(problem.lattice.kind, scaled) / 2 * slack)
         rates = validator.enough_steps(rates, steps, least)
         transitions = probabilities(
@@ -204,6 +228,43 @@ def _chain(
         return Chain(
             dataclasses.replace(problem, steps=steps), validator.nan_if_invalid(transitions)
         )
+
+
+def _rates(
+    problem: Problem,
+    domain: Domain,
+    assembly: Assembly,
+    terms: Terms,
+    tensor: Numbers,
+    validator: Validator,
+) -> Transitions:
+    transport = _transport(problem, domain, assembly, tensor, validator)
+    supply = Supply(problem.decay, problem.source, problem.walls, as_device_array(problem.duration))
+    scale, potential = problem.scale, problem.potential if np.ndim(problem.potential) else None
+    if scale is None and potential is None and not problem.incompressible:
+        return assembly.rates(terms, transport, supply)
+
+    # Each stage whose inputs are known runs at once, so jit records only those after a traced one.
+    links, cells, medium = assembly.links, assembly.scheme.cells, transport.medium
+    edges = assembly.edges(terms, transport)
+    del transport  # Its crossings are as large as the chain.
+    if problem.incompressible:
+        edges = divergence_free(links, cells, edges, problem.invalid == "nan")
+        edges = validator.pressure_converged(edges)
+    if scale is not None and not scale.ndim:
+        edges, scale = [scaled_by(each, scale) for each in edges], None
+    myopic = problem.form == "myopic" and problem.heterogeneous
+    if scale is not None or potential is not None:
+        landscape = Landscape.of(domain, links, cells)
+        if scale is not None:
+            rule = "myopic" if myopic else problem.mean
+            if rule == "harmonic" and medium is not None and len(medium.size) > 1:
+                landscape = landscape.with_diffusivity(medium.size)
+            edges = landscape.scaled(edges, scale, rule)
+        if potential is not None:
+            edges = landscape.tilted(edges, potential)
+    rates = assembly.rates_on(terms, edges, supply)
+    return dataclasses.replace(rates, balanced=rates.balanced and not myopic)
 
 
 def _transport(
@@ -220,9 +281,8 @@ def _transport(
         medium = assembly.scheme.medium(as_device_array(tensor), drift, unit)
         if rough:
             crossings = assembly.crossings(domain, medium)
-    if drift is None:
-        return Transport(None, crossings)
-    return Transport(medium, crossings, as_device_array(domain.grid.unit))
+    unit = None if drift is None else as_device_array(domain.grid.unit)
+    return Transport(medium, crossings, unit, problem.incompressible)
 
 
 def _only_where_needed(rates: Transitions, domain: Domain) -> Transitions:

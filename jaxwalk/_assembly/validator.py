@@ -15,8 +15,9 @@ from .._schemes import selling
 from .._schemes.lattice_choice import advice_for
 from .._schemes.terms import Terms
 from .._support.checks import require
-from .._support.tracing import array_module, is_traced, on_host
+from .._support.tracing import array_module, inspectable, is_traced, on_host
 from .assembly import Assembly, lattice_anisotropy, too_anisotropic
+from .edges import Edges
 
 T = TypeVar("T")
 
@@ -87,6 +88,15 @@ class Validator:
             "Give that axis a small diffusivity, such as 1e-4 of the largest."
         )
         return self.require(problem.drift, (drift == 0) | ~still_axes(tensor), message)
+
+    def pressure_converged(self, edges: list[Edges]) -> list[Edges]:
+        peclet = inspectable(edges[0].peclet)
+        message = (
+            "The solve that makes the drift incompressible did not converge. Lower the contrast of "
+            "the tensor, or leave its slowest sites out with mask=."
+        )
+        checked = self.require(edges[0].peclet, abs(peclet) < np.inf, message)
+        return [edges[0]._replace(peclet=checked), *edges[1:]]
 
     def enough_steps(self, rates: Transitions, steps: int, least: Any) -> Transitions:
         message = f"steps={steps} is too few: more particles would leave a site than it holds."

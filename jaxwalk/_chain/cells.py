@@ -47,11 +47,15 @@ class Cells(eqx.Module):
         """Sum a `(*shape, ...)` array over the sites of each cell."""
         if self.first_site is None:
             return jnp.reshape(values, (self.count, *values.shape[self.of_site.ndim :]))
+        if not self.copies.size:
+            return jnp.reshape(values, (-1, *values.shape[self.of_site.ndim :]))[self.first_site]
         zeros = jnp.zeros((self.count, *values.shape[self.of_site.ndim :]), values.dtype)
         return zeros.at[self.of_site].add(values, mode="drop")
 
     def average(self, values: Array) -> Array:
         """Average a `(*shape, ...)` array over each cell's volume."""
+        if not self.copies.size:
+            return self.total(values)
         share = jnp.expand_dims(self.site_share, range(self.of_site.ndim, values.ndim))
         return self.total(values * share)
 

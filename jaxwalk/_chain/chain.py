@@ -79,7 +79,7 @@ def require_steps(chain: Chain, caller: str) -> None:
     if not chain.steps:
         raise ValueError(
             f"{caller} needs steps=, but this chain is in continuous time, since it was made from "
-            "a traced tensor, drift, decay or wall rate. Give discretize the count from "
+            "a traced coefficient. Give discretize the count from "
             "steps_for(lattice, tensors, duration=...), or the `steps` of a chain made with the "
             "largest values."
         )

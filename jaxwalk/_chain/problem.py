@@ -1,12 +1,14 @@
 """What was asked for. Chains and results carry it as their provenance."""
 
-from typing import Any
-
 import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
 from .._geometry.lattice import Lattice
-from .walls import side_names
+from .walls import AbstractWall, Wall, side_names
+
+# The coefficients that may be left out, and with them the sets of sites.
+COEFFICIENTS = ("scale", "drift", "potential", "decay", "source")
+OPTIONAL_ARRAYS = ("mask", "target", *COEFFICIENTS)
 
 
 class Problem(eqx.Module):
@@ -31,11 +33,19 @@ class Problem(eqx.Module):
     mean: str = eqx.field(static=True, default="harmonic")
     invalid: str = eqx.field(static=True, default="raise")
     mask_edge: str = eqx.field(static=True, default="no-flux")
-    walls: dict[str, Any] = eqx.field(default_factory=dict)
+    walls: dict[str, AbstractWall] = eqx.field(default_factory=dict)
     drift: Float[Array, "... d"] | None = None
     decay: Float[Array, "..."] | None = None
     source: Float[Array, "..."] | None = None
     target: Bool[Array, "*shape"] | None = None
+    incompressible: bool = eqx.field(static=True, default=False)
+    potential: Float[Array, "..."] | None = None
+    scale: Float[Array, "..."] | None = None
+
+    @property
+    def heterogeneous(self) -> bool:
+        """Whether the tensor or the scale is a field."""
+        return self.tensor.ndim > 2 or (self.scale is not None and self.scale.ndim > 0)
 
     @property
     def time_step(self) -> float:
@@ -48,7 +58,7 @@ class Problem(eqx.Module):
         return tuple(low == "periodic" for low, _ in self.boundary)
 
     @property
-    def sides(self) -> dict[str, Any]:
+    def sides(self) -> dict[str, Wall]:
         """The wall on each side, as `discretize` takes them for `boundary`."""
         kinds = [kind for pair in self.boundary for kind in pair]
         named = dict(zip(side_names(self.lattice.ndim), kinds, strict=True))

@@ -1,8 +1,11 @@
 """Walls that carry values. Each value is a number, a site array or a function of position."""
 
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import equinox as eqx
+
+from .._support.types import Coefficient
 
 
 class AbstractWall(eqx.Module):
@@ -10,19 +13,24 @@ class AbstractWall(eqx.Module):
 
 
 class Fixed(AbstractWall):
-    """The density on the wall is `value`. `"absorbing"` is `Fixed(0)`."""
+    """A Dirichlet condition: the density on the wall is `value`. `"absorbing"` is `Fixed(0)`.
 
-    value: Any
+    With `where`, a boolean site array or function of position, only the wall's sites at which it is
+    true are fixed, and the rest of the wall is no-flux. It cannot be traced.
+    """
+
+    value: Coefficient
+    where: Coefficient | None = None
     kind: ClassVar[str] = "fixed"
 
 
 class Flux(AbstractWall):
-    """Mass enters at `inflow` for each unit of area and time. `"no-flux"` is `Flux(0)`.
+    """A Neumann condition: mass enters at `inflow` for each unit of area and time.
 
-    It is the whole flux, that of the drift included.
+    It is the whole flux, that of the drift included. `"no-flux"` is `Flux(0)`.
     """
 
-    inflow: Any
+    inflow: Coefficient
     kind: ClassVar[str] = "flux"
 
 
@@ -32,10 +40,14 @@ class Robin(AbstractWall):
     With `rate` the drift's outward speed, it is the wall `"outflow"`.
     """
 
-    rate: Any
-    outside: Any = 0
+    rate: Coefficient
+    outside: Coefficient = 0
     kind: ClassVar[str] = "robin"
 
+
+Wall = str | AbstractWall
+# One for all sides; one or a pair for each axis; or a dict by axis or side.
+Boundary = Wall | Sequence[Wall | Sequence[Wall]] | Mapping[str, Wall]
 
 WALL_CLASSES = {wall.kind: wall for wall in (Fixed, Flux, Robin)}
 NAMED_WALLS = ("no-flux", "periodic", "absorbing", "outflow")

@@ -2,12 +2,11 @@
 
 import sys
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from .._chain.chain import Chain
-from .._chain.problem import Problem
+from .._chain.problem import COEFFICIENTS, Problem
 from .._interactions.system import System
 
 
@@ -33,7 +32,7 @@ def describe(model: Chain | System, problem: Problem | None = None) -> dict[str,
     }
 
 
-def print_report(report: Mapping[str, Any]) -> None:
+def print_report(report: Mapping[str, object]) -> None:
     for name, value in report.items():
         line, encoding = f"{name:<11} {value}", sys.stdout.encoding or "utf-8"
         print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)
@@ -44,21 +43,24 @@ def _medium(problem: Problem) -> dict[str, str]:
         f"{axis} {low}" if low == high else f"{axis}- {low}, {axis}+ {high}"
         for axis, (low, high) in zip("xyz", problem.boundary, strict=False)
     ]
+    patches = {side: getattr(wall, "where", None) for side, wall in problem.walls.items()}
+    walls += [f"{s} only at {int(p.sum()):,} sites" for s, p in patches.items() if p is not None]
     if problem.mask is not None:
         walls.append(f"{int(problem.mask.sum()):,} sites inside a mask ({problem.mask_edge})")
     if problem.target is not None:
         walls.append(f"a target of {int(problem.target.sum()):,} sites")
-    mean = f", {problem.mean} mean" if problem.tensor.ndim > 2 and problem.form == "fick" else ""
-    given = {name: getattr(problem, name) for name in ("drift", "decay", "source")}
+    mean = f", {problem.mean} mean" if problem.heterogeneous and problem.form == "fick" else ""
+    flow = ", incompressible flow" * problem.incompressible
+    given = {name: getattr(problem, name) for name in COEFFICIENTS}
     return {
         "tensor": _shown(problem.tensor, 2),
         **{name: _shown(v, name == "drift") for name, v in given.items() if v is not None},
-        "scheme": f"{problem.scheme}, {problem.form} form{mean}",
+        "scheme": f"{problem.scheme}, {problem.form} form{mean}{flow}",
         "walls": ", ".join(walls),
     }
 
 
-def _shown(values: Any, rank: int) -> str:
+def _shown(values: object, rank: int) -> str:
     if np.ndim(values) > rank:
         return "a field"
     return str(np.vectorize(lambda value: float(f"{value:.3g}"))(np.asarray(values)).tolist())

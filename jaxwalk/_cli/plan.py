@@ -74,6 +74,7 @@ def _peclet(chains: tuple[Chain, ...]) -> dict[str, str]:
     largest = None
     for problem in (chain.problem for chain in chains if chain.problem.drift is not None):
         along = np.diagonal(np.asarray(problem.tensor, float), axis1=-2, axis2=-1)
+        along = along * (1 if problem.scale is None else np.asarray(problem.scale)[..., None])
         carried = abs(np.asarray(problem.drift)) * grid_of(problem.lattice).unit
         largest = max(largest or 0, float((carried / np.where(along > 0, along, np.inf)).max()))
     if largest is None:

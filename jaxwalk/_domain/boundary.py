@@ -1,13 +1,12 @@
 """Reading the `boundary` argument."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
-from .._chain.walls import NAMED_WALLS, WALL_CLASSES, AbstractWall, side_names
+from .._chain.walls import NAMED_WALLS, WALL_CLASSES, AbstractWall, Boundary, Wall, side_names
 from .._support.checks import one_of
 
 
-def walls_by_side(boundary: Any, ndim: int) -> dict[str, Any]:
+def walls_by_side(boundary: Boundary, ndim: int) -> dict[str, Wall]:
     """A name or a wall for "x-", "x+" and so on, and for "mask" if that was given."""
     sides, axes = side_names(ndim), "xyz"[:ndim]
     if isinstance(boundary, Mapping):
@@ -26,11 +25,11 @@ def walls_by_side(boundary: Any, ndim: int) -> dict[str, Any]:
     return walls
 
 
-def kind_of(wall: Any) -> str:
+def kind_of(wall: Wall) -> str:
     return wall if isinstance(wall, str) else wall.kind
 
 
-def _listed(boundary: Any, ndim: int) -> list[Any]:
+def _listed(boundary: Wall | Sequence, ndim: int) -> list:
     single = str | AbstractWall | type
     try:
         by_axis = [boundary] * ndim if isinstance(boundary, single) else boundary
@@ -43,7 +42,7 @@ def _listed(boundary: Any, ndim: int) -> list[Any]:
         ) from None
 
 
-def _check_name(wall: Any, side: str) -> None:
+def _check_name(wall: object, side: str) -> None:
     if not isinstance(wall, str) or wall.lower() in (*WALL_CLASSES, "dirichlet", "neumann"):
         raise ValueError(
             f"The wall on {side} must be Fixed(value), Flux(inflow), Robin(rate, outside) or one "

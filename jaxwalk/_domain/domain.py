@@ -4,16 +4,17 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from .._chain.cells import Cells
-from .._chain.walls import HOLDING, REFLECTING, side_names
+from .._chain.walls import HOLDING, REFLECTING, Boundary, Fixed, Wall, side_names
+from .._geometry.functions import evaluate_scalar
 from .._geometry.grid import Grid
 from .._geometry.lattice import Lattice, grid_of, site_array
 from .._support.checks import warn
 from .._support.tracing import is_traced
+from .._support.types import Values
 from .boundary import kind_of, walls_by_side
 
 # Walls are numbered: the box's sides as in `side_names`, and then these.
@@ -29,9 +30,13 @@ class Domain:
     mask: np.ndarray | None
     mask_edge: str = "no-flux"
     target: np.ndarray | None = None
+    # For each wall that is fixed only in part, by number: the sites at which it is.
+    patches: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def checked(cls, lattice: Lattice, boundary: Any, mask: Any, target: Any = None) -> "Domain":
+    def checked(
+        cls, lattice: Lattice, boundary: Boundary, mask: Values | None, target: Values | None = None
+    ) -> "Domain":
         grid = grid_of(lattice)
         walls = walls_by_side(boundary, lattice.ndim)
         kinds = [kind_of(walls[side]) for side in side_names(lattice.ndim)]
@@ -47,6 +52,7 @@ class Domain:
                 "mask, or make the mask's edge absorb with boundary={'mask': 'absorbing'}."
             )
         domain = cls(grid, box.boundary, mask, edge, target)
+        domain.patches.update(domain._patches(lattice, walls))
         domain._warn_of_idle_walls("mask" in walls, everywhere=not isinstance(boundary, Mapping))
         return domain
 
@@ -120,8 +126,9 @@ class Domain:
 
     def held_by(self, side: int) -> np.ndarray:
         """The cells whose density a side of the box sets: those on it or beyond."""
-        along = self.origins[:, side // 2]
-        return along >= self.grid.period[side // 2] if side % 2 else along <= 0
+        if side in self.patches:
+            return self.at_cells(self.patches[side])
+        return self._on_side(self.origins, side)
 
     @functools.cached_property
     def held(self) -> np.ndarray:
@@ -137,13 +144,48 @@ class Domain:
     def negative_weights_are_stable(self) -> bool:
         """They are while elements stay whole; cutting single edges can leave a growing mode."""
         whole_elements = self.grid.kind == "rectangular" or not self.sides(*HOLDING).any()
-        return self.mask is None and self.target is None and whole_elements
+        return self.mask is None and self.target is None and not self.patches and whole_elements
 
     @functools.cached_property
     def reflecting(self) -> np.ndarray:
-        return self.sides(*REFLECTING)
+        """`(d, 2)`: the sides that turn particles back, if only in part."""
+        patched = np.isin(np.arange(2 * len(self.boundary)), list(self.patches))
+        return self.sides(*REFLECTING) | patched.reshape(-1, 2)
 
-    def _region(self, lattice: Lattice, sites: Any, name: str, where: str) -> np.ndarray | None:
+    def _on_side(self, coordinates: np.ndarray, side: int) -> np.ndarray:
+        along = coordinates[..., side // 2]
+        return along >= self.grid.period[side // 2] if side % 2 else along <= 0
+
+    def _patches(self, lattice: Lattice, walls: dict[str, Wall]) -> dict[int, np.ndarray]:
+        patches, owners = {}, {}
+        for side, wall in walls.items():
+            if not isinstance(wall, Fixed) or (where := wall.where) is None:
+                continue
+            name = f"where= of the wall on {side}"
+            where = evaluate_scalar(where, lattice, name) if callable(where) else where
+            where = self._region(lattice, where, name, "where the density is fixed")
+            if side == "mask":
+                from scipy import ndimage  # Slow to load, and most chains never need it.
+
+                modes = ["wrap" if wraps else "nearest" for wraps in self.periodic]
+                number, on_wall = MASK, ndimage.maximum_filter(~self.inside, 3, mode=modes)
+            else:
+                number = side_names(3).index(side)
+                on_wall = self._on_side(self.grid.coordinates(), number)
+            patches[number] = where & on_wall & self.inside
+            owners.setdefault(id(wall), {})[side] = patches[number].any()
+        # One wall that is given for several sides need reach only one of them.
+        for reached in owners.values():
+            if not any(reached.values()):
+                raise ValueError(
+                    f"where= is true at no site of the wall on {' or '.join(reached)}. It is read "
+                    "at the sites on a side of the box, or just inside the mask's edge."
+                )
+        return patches
+
+    def _region(
+        self, lattice: Lattice, sites: Values | None, name: str, where: str
+    ) -> np.ndarray | None:
         if sites is None:
             return None
         if is_traced(sites):
@@ -153,8 +195,8 @@ class Domain:
         values = site_array(lattice, sites, f"The {name}", self.periodic)
         if not np.isin(values, (0, 1)).all():
             raise ValueError(
-                f"The {name} must be true ({where}) or false. Threshold it: `{name} > 0.5`; fill "
-                "a masked array with `.filled(False)`."
+                f"The {name} must be true ({where}) or false. Threshold it: "
+                f"`{name.split('=')[0]} > 0.5`; fill a masked array with `.filled(False)`."
             )
         if not values.any():
             raise ValueError(f"The {name} is false everywhere. It must be true {where}.")
@@ -169,7 +211,7 @@ class Domain:
         return values == 1
 
     def _warn_of_idle_walls(self, edge_named: bool, everywhere: bool) -> None:
-        if (self.sides(*HOLDING).all(axis=1) & (self.grid.period == 1)).any():
+        if ((self.sides(*HOLDING) & ~self.reflecting).all(axis=1) & (self.grid.period == 1)).any():
             warn(
                 "The lattice is one interval wide between two absorbing or fixed walls, so every "
                 "site lies on one. For a line, give Lattice one length."

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._chain.walls import EXCHANGING, HOLDING, REFLECTING
+from .._chain.walls import EXCHANGING, HOLDING
 from .domain import MASK, NO_WALL, TARGET, Domain
 from .paths import Path, path_of
 
@@ -75,9 +75,15 @@ def follow(domain: Domain, cells: np.ndarray, move: np.ndarray) -> Jumps:
     )
     cut = np.flatnonzero(absorbed | exchanges)
     reach, walls = (np.where(absorbed, a, b)[cut] for a, b in zip(stopped, turned, strict=True))
+    # A jump that is cut at the fixed part of a side does not feel the rest of it.
+    ahead = np.stack([move < 0, move > 0], axis=1) & domain.sides(*HOLDING)
+    cut_share = grid.element_share(origins[cut], move, domain.reflecting & ~ahead)
     cuts = Cuts(
-        cells[cut], walls, reach, share[cut], *_ends(domain, origins[cut], move, walls, reach)
+        cells[cut], walls, reach, cut_share, *_ends(domain, origins[cut], move, walls, reach)
     )
+    if MASK in domain.patches:
+        fixed = domain.patches[MASK].ravel()[domain.nearest_site(cuts.last.astype(np.int32))]
+        cuts = Cuts(*(part[fixed | (walls != MASK)] for part in cuts))
     return Jumps(targets.astype(np.int32), share * arrives, cuts)
 
 
@@ -89,13 +95,29 @@ def _sides_met(domain: Domain, origins: np.ndarray, move: np.ndarray) -> tuple[_
     for axis in np.flatnonzero(move).tolist():
         forward = int(move[axis] > 0)
         wall, side, along = domain.boundary[axis][forward], 2 * axis + forward, origins[:, axis]
-        if wall in REFLECTING:
+        if domain.reflecting[axis, forward]:
             time = (forward * domain.grid.last[axis] - along) / move[axis]
             turned = turned.or_sooner(time, side, on_a_tie=wall in EXCHANGING)
         elif wall in HOLDING:
             time = (forward * domain.grid.period[axis] - along) / move[axis]
             stopped = stopped.or_sooner(time, side)
+    for side in domain.patches.keys() - {MASK}:
+        stopped = stopped.or_sooner(_patch_met(domain, origins, move, side), side)
     return turned, stopped
+
+
+def _patch_met(domain: Domain, origins: np.ndarray, move: np.ndarray, side: int) -> np.ndarray:
+    """When each jump lands on a side's fixed sites, or passes the side between them."""
+    patch, (axis, high) = domain.patches[side].ravel(), divmod(side, 2)
+    times = np.where(patch[domain.nearest_site(origins + move)], 1, np.inf)
+    if move[axis] * (2 * high - 1) > 0:
+        passing = (high * domain.grid.period[axis] - origins[:, axis]) / move[axis]
+        near = np.flatnonzero((passing > 0) & (passing < 1))
+        places = origins[near] + passing[near, None] * move
+        sites, weights = domain.sites_about(places, np.full(len(near), side))
+        near = near[(patch[sites] | (weights == 0)).all(axis=0) & weights.any(axis=0)]
+        times[near] = passing[near]
+    return times
 
 
 def _path(domain: Domain, move: np.ndarray) -> Path:

@@ -1,22 +1,19 @@
 """What a checkpoint records of a chain. A setting is None when unused, so that old ones resume."""
 
-import dataclasses
 import hashlib
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._chain.problem import Problem
+from .._chain.problem import OPTIONAL_ARRAYS, Problem
 
 
 def problem_settings(problem: Problem) -> dict[str, object]:
     named = ("duration", "steps", "scheme", "form", "boundary", "max_anisotropy")
-    arrays = ("tensor", "mask", "target", "drift", "decay", "source")
+    arrays = ("tensor", *OPTIONAL_ARRAYS)
     walls = {
-        side: [
-            wall.kind,
-            *(digest(getattr(wall, field.name)) for field in dataclasses.fields(wall)),
-        ]
+        side: [wall.kind, *map(digest, jax.tree.leaves(wall))]
         for side, wall in problem.walls.items()
     }
     return {
@@ -25,8 +22,9 @@ def problem_settings(problem: Problem) -> dict[str, object]:
             for name in arrays
         },
         **{name: getattr(problem, name) for name in named},
-        "mean": problem.mean if problem.tensor.ndim > 2 and problem.form == "fick" else None,
+        "mean": problem.mean if problem.heterogeneous and problem.form == "fick" else None,
         "mask's edge": None if problem.mask_edge == "no-flux" else problem.mask_edge,
+        "incompressible": problem.incompressible or None,
         "walls": walls or None,
     }
 

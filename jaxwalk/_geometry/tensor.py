@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._support.checks import float_dtype, real_array, require, warn
@@ -44,14 +45,15 @@ def _warn_of_degrees(angle: np.ndarray | None) -> None:
         warn(f"The angle {largest:g} is taken in radians. If it is in degrees, use np.radians.")
 
 
-def as_device_array(array: Any) -> Array:
+def as_device_array(array: Any, dtype: DTypeLike | None = None) -> Array:
     """A JAX array in the working precision, whose value stays known inside jit if it was."""
+    dtype = float_dtype() if dtype is None else dtype
     if is_traced(array):
-        return array.astype(float_dtype())
-    if isinstance(array, jax.Array) and array.dtype == float_dtype() and not array.weak_type:
+        return array.astype(dtype)
+    if isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type:
         return array
     with jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(array, float_dtype()))
+        return jax.device_put(np.array(array, dtype))
 
 
 def checked_tensor(

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from .._chain.problem import Problem
+from .._chain.problem import OPTIONAL_ARRAYS, Problem
 from .._chain.walls import WALL_CLASSES
 from .._geometry.lattice import Lattice
 from .._interactions.reaction import Reaction
-from .._results.dataset import FORMAT, FORMAT_ATTRIBUTE, OPTIONAL_FIELDS, wall_variable
+from .._results.dataset import FORMAT, FORMAT_ATTRIBUTE, wall_variable
 from .._results.ensemble import Ensemble
 from .._results.paths import Paths
 from .._results.solution import Solution
@@ -123,7 +123,9 @@ class _Stored:
         walls = {}
         for side, kind in json.loads(attrs.get("walls", "{}")).items():
             names = [field.name for field in dataclasses.fields(WALL_CLASSES[kind])]
-            walls[side] = WALL_CLASSES[kind](*(self._array(wall_variable(side, n)) for n in names))
+            walls[side] = WALL_CLASSES[kind](
+                *(self._optional(wall_variable(side, n)) for n in names)
+            )
         with warnings.catch_warnings():
             # The lattice was meant as it stands, however odd it looks.
             warnings.simplefilter("ignore")
@@ -143,7 +145,8 @@ class _Stored:
             invalid=attrs.get("invalid", "raise"),
             mask_edge=attrs.get("mask_edge", "no-flux"),
             walls=walls,
-            **{name: self._optional(name) for name in OPTIONAL_FIELDS},
+            incompressible=bool(attrs.get("incompressible", False)),
+            **{name: self._optional(name) for name in OPTIONAL_ARRAYS},
         )
 
     def _key(self) -> dict[str, Any]:

@@ -61,15 +61,16 @@ class Generator(eqx.Module):
         """Problems that are solved together share the factors."""
         rows = jnp.atleast_2d(right)
         none = jnp.zeros((len(rows), *self.transitions.moving.shape), rows.dtype)
-        return self._solve(rows, none, transposed)[:, 0].reshape(right.shape)
+        return self.solve_with_moves(rows, none, transposed)[:, 0].reshape(right.shape)
 
     def corrected(
         self, jumps: Float[Array, "problems slots cells"], right: Float[Array, "problems cells"]
     ) -> Float[Array, "problems slots cells"]:
         """`jumps` plus the differences of the x with K x = `right` + their weighted sum."""
-        return self._solve(right, jumps, False)[:, 1:]
+        return self.solve_with_moves(right, jumps, False)[:, 1:]
 
-    def _solve(self, by_cell: Array, by_move: Array, transposed: bool) -> Stacked:
+    def solve_with_moves(self, by_cell: Array, by_move: Array, transposed: bool) -> Stacked:
+        """The values, and under them `by_move` plus their differences or, transposed, flows."""
         transitions, (slots, count) = self.transitions, self.transitions.moving.shape
         cells, absorbing = transitions.cells, transitions.absorbing
         own = jnp.arange(slots * count, dtype=jnp.int32).reshape(slots, count)

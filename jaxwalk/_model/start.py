@@ -116,6 +116,7 @@ def _warn_of_chequerboard(problem: Problem, start: Numbers) -> None:
         return
     grid = grid_of(problem.lattice)
     scale = 2 * problem.duration / np.outer(grid.unit, grid.unit)
+    scale *= 1 if problem.scale is None else np.min(np.asarray(problem.scale))
     jumps = scale * abs(np.asarray(problem.tensor, float))
     # The expected number of steps in which a particle stays, or moves diagonally.
     mixing = problem.steps - np.trace(jumps) + 3 * np.triu(jumps, 1).sum()

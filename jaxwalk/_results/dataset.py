@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from .._chain.problem import Problem
+from .._chain.problem import OPTIONAL_ARRAYS, Problem
 from .._geometry.lattice import Lattice, grid_of
 from .._support.atomic import replacing
 from .._support.checks import warn
@@ -27,7 +27,6 @@ SHARED_ATTRIBUTES = (
     *(f"lattice_{name}" for name in ("kind", "size", "intervals", "origin")),
     *("duration", "steps", "versions"),
 )
-OPTIONAL_FIELDS = ("mask", "target", "drift", "decay", "source")
 _OTHER_FORMATS = re.compile(r".*\.(nii|gz|vt[ikus]|tiff?|png|[ct]sv|txt|np[yz]|mat|json)")
 # The checksum turns a damaged block into an error rather than wrong numbers.
 _ENCODING = {"zlib": True, "complevel": 1, "shuffle": True, "fletcher32": True}
@@ -98,11 +97,12 @@ def problem_dataset(problem: Problem) -> "xarray.Dataset":
             "max_anisotropy": json.dumps(problem.max_anisotropy),
             "edge_mean": problem.mean,
             "invalid": problem.invalid,
+            "incompressible": int(problem.incompressible),
             "mask_edge": problem.mask_edge,
             "walls": json.dumps({side: wall.kind for side, wall in problem.walls.items()}),
         },
     )
-    fields = {name: getattr(problem, name) for name in OPTIONAL_FIELDS}
+    fields = {name: getattr(problem, name) for name in OPTIONAL_ARRAYS}
     for side, wall in problem.walls.items():
         names = [field.name for field in dataclasses.fields(wall)]
         fields |= {wall_variable(side, name): getattr(wall, name) for name in names}

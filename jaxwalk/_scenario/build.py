@@ -67,7 +67,7 @@ def load_scenario(path: Path, mean: str = "harmonic") -> Scenario:
 
 
 def _space(grid: Section, tensor: Section, chain: Section) -> Space:
-    return Space.of(grid, tensor, chain, walls_of(chain.get("boundary", "no-flux"), lambda _: 0))
+    return Space.of(grid, tensor, chain, walls_of(chain.get("boundary", "no-flux")))
 
 
 def _system(sections: Section, chain: Section, notes: dict[str, str]) -> tuple[Space, System, dict]:

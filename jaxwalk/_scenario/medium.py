@@ -8,10 +8,11 @@ import numpy as np
 
 from .._assembly.discretize import discretize
 from .._chain.chain import Chain
-from .._chain.walls import WALL_CLASSES
+from .._chain.problem import COEFFICIENTS
+from .._chain.walls import WALL_CLASSES, Fixed
 from .._io.scans import read_tensors
 from .._support.checks import positive_number, real_array
-from .schema import Section, expect_keys, is_wall
+from .schema import Entry, Section, expect_keys, is_wall
 from .space import Space, constant_tensor, is_scan
 
 
@@ -20,8 +21,8 @@ def build_chain(space: Space, tensor: Section, options: Section, notes: dict[str
     options = {key: value for key, value in options.items() if key != "mask"} | {
         "mask": space.region(options.get("mask"), "mask"),
         "target": space.region(options.get("target"), "target"),
-        "boundary": walls_of(options.get("boundary", "no-flux"), space.read),
-        **{name: space.read(options.get(name)) for name in ("drift", "decay", "source")},
+        "boundary": walls_of(options.get("boundary", "no-flux"), space),
+        **{name: space.read(options.get(name)) for name in COEFFICIENTS},
     }
     scale = positive_number(tensor.get("scale", 1), "scale")
     if is_scan(tensor):
@@ -36,19 +37,25 @@ def build_chain(space: Space, tensor: Section, options: Section, notes: dict[str
     return discretize(space.lattice, scale * field, **options)
 
 
-def walls_of(boundary: Any, read: Any) -> Any:
-    """With each table such as {robin = 2, outside = 1} as a wall, and its values `read`."""
+def walls_of(boundary: Entry, space: Space | None = None) -> Entry:
+    """With each table such as {robin = 2, outside = 1} as a wall. `space` reads their files."""
     if is_wall(boundary):
-        kind = next((kind for kind in WALL_CLASSES if kind in boundary), "robin")
-        expect_keys(boundary, f"A {kind} wall", kind, "outside" if kind == "robin" else "")
+        implied = "fixed" if "where" in boundary else "robin"
+        kind = next((kind for kind in WALL_CLASSES if kind in boundary), implied)
+        optional = {"robin": "outside", "fixed": "where"}.get(kind, "")
+        expect_keys(boundary, f"A {kind} wall", kind, optional)
+        if space is None:
+            return WALL_CLASSES[kind](0)
+        if "where" in boundary:
+            return Fixed(space.read(boundary[kind]), space.region(boundary["where"], "fixed part"))
         return WALL_CLASSES[kind](
-            *(read(boundary[key]) for key in (kind, "outside") if key in boundary)
+            *(space.read(boundary[key]) for key in (kind, optional) if key in boundary)
         )
     if isinstance(boundary, dict):
-        return {side: walls_of(wall, read) for side, wall in boundary.items()}
+        return {side: walls_of(wall, space) for side, wall in boundary.items()}
     if isinstance(boundary, str) and boundary in WALL_CLASSES:
         raise ValueError(f"A {boundary} wall needs its value: write {{ {boundary} = 1.0 }}.")
-    return [walls_of(wall, read) for wall in boundary] if isinstance(boundary, list) else boundary
+    return [walls_of(wall, space) for wall in boundary] if isinstance(boundary, list) else boundary
 
 
 def _scan(space: Space, tensor: Section, mask: Any, notes: dict[str, str]) -> tuple[Any, Any]:

@@ -4,6 +4,8 @@ import difflib
 from pathlib import Path
 from typing import Any
 
+from jaxtyping import PyTree
+
 from .._support.atomic import user_path
 from .document import read_document
 
@@ -40,12 +42,12 @@ SECTIONS = {
     }),
     "chain": _keys({
         NUMBER: "duration steps max_anisotropy",
-        FLAG: "monotone",
+        FLAG: "monotone incompressible",
         WORD: "scheme form mean",
         FILE: "mask target",
         WALLS: "boundary",
         VECTORS: "drift",
-        FIELD: "decay source",
+        FIELD: "decay source potential scale",
     }),
     "start": _keys({
         WORD: "kind",
@@ -68,9 +70,11 @@ SECTIONS = {
 _SPECIES = {k: v for k, v in SECTIONS["chain"].items() if k not in ("duration", "steps")}
 _SPECIES |= {"moves": FLAG, "tensor": TABLE, "start": TABLE}
 _REACTION = {"equation": TEXT, "rate": FIELD}
-_WALL = _keys({FIELD: "fixed flux robin outside"})
+_WALL = _keys({FIELD: "fixed flux robin outside", FILE: "where"})
 
-Section = dict[str, Any]
+# What a key holds: a number, text, a path, or a list or table of those.
+Entry = PyTree
+Section = dict[str, Entry]
 
 
 def read_sections(path: Path) -> dict[str, Any]:

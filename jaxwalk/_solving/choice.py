@@ -28,7 +28,8 @@ def density_method(model: Model, stops: Numbers, method: str) -> AbstractMethod:
             "method='leap' cannot skip the steps between reactions. Use 'step' or 'auto'."
         )
     if method == "leap" and not chain.transitions.balanced:
-        cause = "a drift" if chain.problem.drift is not None else "the myopic form of a field"
+        given = [n for n in ("drift", "potential") if getattr(chain.problem, n) is not None]
+        cause = f"a {given[0]}" if given else "the myopic form of a field"
         raise ValueError(
             f"method='leap' needs a reversible chain to solve, and with {cause} this one is not. "
             "Use method='step', or 'auto'."

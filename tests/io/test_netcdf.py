@@ -133,10 +133,15 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 
 
 def everything():
-    walls = {"x-": jw.Fixed(lambda p: p[1]), "x+": jw.Robin(2.0, 0.5), "mask": jw.Flux(0.1)}
+    walls = {
+        "x-": jw.Fixed(lambda p: p[1], where=lambda p: p[1] > 0.6),
+        "x+": jw.Robin(2.0, 0.5),
+        "mask": jw.Flux(0.1),
+    }
     lattice = jw.Lattice("rectangular", (1.0, 1.0), (4, 4), origin=(2, 0))
     corner, options = np.indices((5, 5)).sum(axis=0), {"decay": 0.3, "source": np.ones((5, 5))}
     options |= {"mask": corner > 1, "target": corner == 8, "drift": (0.1, 0.2), "boundary": walls}
+    options |= {"incompressible": True, "potential": corner / 8, "scale": 1 + corner / 8}
     return jw.discretize(lattice, 0.05, duration=0.2, **options)
 
 

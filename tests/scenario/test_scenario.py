@@ -11,6 +11,7 @@ from PIL import Image
 from scans import FIELD, write
 
 import jaxwalk as jw
+from jaxwalk._cli.output import describe
 from jaxwalk._scenario import load_scenario
 
 EPIDEMIC = """
@@ -68,6 +69,29 @@ def test_coefficients_and_walls(load, tmp_path):
     walls = {"x-": jw.Fixed(field), "x+": jw.Robin(2, 1), "y": jw.Flux(3)}
     options = {"drift": (0.1, 0), "decay": 0.5, "source": field, "target": field == 9}
     assert_same(scenario.model, jw.discretize(lattice, 0.1, duration=1, boundary=walls, **options))
+
+
+def test_a_flow_through_a_patch_and_a_landscape(load, tmp_path):
+    field = 1 + np.arange(20.0).reshape(5, 4) / 20
+    np.save(tmp_path / "field.npy", field)
+    np.save(tmp_path / "patch.npy", field < 1.07)
+    scenario = load("""
+        lattice = {spacing = 0.5, intervals = [4, 3]}
+        tensor.value = 0.1
+        [chain]
+        duration = 1
+        drift = [0.1, 0]
+        incompressible = true
+        potential = "field.npy"
+        scale = 2
+        boundary = {"x-" = {fixed = 3, where = "patch.npy"}, "x+" = "Outflow"}
+    """)
+    walls = {"x-": jw.Fixed(3, where=field < 1.07), "x+": "outflow"}
+    options = {"drift": (0.1, 0), "incompressible": True, "potential": field, "scale": 2}
+    chain = jw.discretize(scenario.model.lattice, 0.1, duration=1, boundary=walls, **options)
+    assert_same(scenario.model, chain)
+    report = describe(chain)
+    assert report["potential"] == "a field" and "x- only at 2 sites" in report["walls"]
 
 
 @pytest.mark.parametrize(("boundary", "intervals"), [("no-flux", (3, 2)), ("periodic", (4, 3))])

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._assembly.assembly import assemble
 from ..._assembly.discretize import checked_anisotropy, choose_scheme
+from ..._chain.problem import COEFFICIENTS
 from ..._domain.domain import Domain
 from ..._geometry.lattice import Lattice
 from ..._geometry.tensor import as_device_array, checked_tensor
@@ -166,7 +167,7 @@ def fit_tensor(
 def _from_result(result: Solution | Ensemble, times: Any, steps: int | None) -> tuple:
     """Its densities, with its own times and steps unless others are given."""
     problem = result.problem
-    extras = [n for n in ("drift", "decay", "source", "target") if getattr(problem, n) is not None]
+    extras = [n for n in (*COEFFICIENTS, "target") if getattr(problem, n) is not None]
     if extras:
         raise ValueError(_DIFFUSION_ALONE.format(f"a {extras[0]}"))
     densities = result.density if isinstance(result, Solution) else result.mean
