@@ -1,5 +1,7 @@
 """Answers without time stepping, beside SciPy's sparse solvers."""
 
+import functools
+
 import numpy as np
 from common import print_header, print_row
 from scipy import ndimage, sparse
@@ -52,46 +54,55 @@ def linear_system(chain, question):
     )
 
 
-def direct(matrix, right):
+def direct(matrix, right, **tuning):
     options = {
         "permc_spec": "MMD_AT_PLUS_A",
         "diag_pivot_thresh": 0,
         "options": {"SymmetricMode": True},
     }
-    return linalg.splu(matrix.tocsc(), **options).solve(right)
+    return linalg.splu(matrix.tocsc(), **options, **tuning).solve(right)
 
 
 def conjugate_gradients(matrix, right):
+    """For the first right-hand side only. The others are alike, and cost as much."""
     jacobi = sparse.diags_array(1 / matrix.diagonal())
-    return np.stack([linalg.cg(matrix, b, rtol=1e-6, M=jacobi)[0] for b in right.T], axis=1)
+    return linalg.cg(matrix, right[:, 0], rtol=1e-6, M=jacobi)[0][:, None]
 
 
-def stationary():
-    print_header("seconds", "jaxwalk", "SciPy direct", "SciPy CG", "against the better")
+SUMMARIES = {
+    jw.steady_state: np.sum,
+    jw.exit_time: lambda times: times[times < np.inf].max(),
+    jw.effective_tensor: lambda tensor: tensor[0, 0],
+}
+
+
+def compare(question, chain):
+    matrix, right, summary = linear_system(chain, question)
+    ours = SUMMARIES[question](np.asarray(question(chain), float))
+
+    def checked(peer, **options):
+        np.testing.assert_allclose(summary(peer(matrix, right, **options)), ours, rtol=2e-4)
+
+    sides, plane = {"ours": lambda: question(chain)}, chain.lattice.ndim == 2
+    # In a plane CG takes ten times as long as the factors; in a solid they take many minutes.
+    if plane:
+        sides["direct"] = functools.partial(checked, direct)
+        sides["tuned"] = functools.partial(checked, direct, relax=1, panel_size=2)
+    else:
+        sides["CG"] = functools.partial(checked, conjugate_gradients), 1 / right.shape[1]
+    best = race(sides, 3 if plane else 2)
+    cells = [
+        f"{best[side]:.2f}" if side in best else "" for side in ("ours", "direct", "tuned", "CG")
+    ]
+    ratio = min(time for side, time in best.items() if side != "ours") / best["ours"]
+    return *cells, f"{ratio:.1f}"
+
+
+def stationary(shapes=((512, 512), (100, 100, 100))):
+    print_header("seconds", "jaxwalk", "SciPy direct", "tuned", "SciPy CG", "against the best")
     walls = {"x-": jw.Fixed(1.0), "x+": "absorbing"}
-    for shape in [(512, 512), (100, 100, 100)]:
+    for shape in shapes:
         slab, tile = (pore_chain(shape, boundary=each) for each in (walls, "periodic"))
-        for question, chain in [
-            (jw.steady_state, slab),
-            (jw.exit_time, slab),
-            (jw.effective_tensor, tile),
-        ]:
-            matrix, right, summary = linear_system(chain, question)
-            answer = np.asarray(question(chain), float)
-            ours = {jw.steady_state: np.sum, jw.exit_time: lambda t: t[t < np.inf].max()}.get(
-                question, lambda d: d[0, 0]
-            )(answer)
-            sides = {"ours": lambda q=question, c=chain: q(c)}
-            # In 3D the factors take many minutes and gigabytes.
-            for peer in [direct, conjugate_gradients][len(shape) - 2 :]:
-
-                def checked(peer=peer, system=(matrix, right), summary=summary, ours=ours):
-                    np.testing.assert_allclose(summary(peer(*system)), ours, rtol=2e-4)
-
-                sides[peer] = checked
-            slow = race({conjugate_gradients: sides.pop(conjugate_gradients)}, 1)
-            best = race(sides, 2) | slow
-            peers = [best.get(peer, np.inf) for peer in (direct, conjugate_gradients)]
-            cells = [f"{time:.2f}" if time < np.inf else "" for time in (best["ours"], *peers)]
+        for question, chain in zip(SUMMARIES, (slab, slab, tile), strict=True):
             label = f"`{question.__name__}`, {' x '.join(map(str, shape))}"
-            print_row(label, *cells, f"{min(peers) / best['ours']:.1f}")
+            print_row(label, *compare(question, chain))

@@ -21,12 +21,13 @@ from .network import Network, NotConverged, Solver
 
 NOT_CONVERGED = (
     "The linear solve did not converge. Raise max_iterations if you lowered it. Otherwise the "
-    "slowest way out of some region is too slow to resolve, as over a barrier of 40 kT or more: "
-    "lower the barrier or the contrast, or mask that region out."
+    "way out of some region is too slow to resolve, as over a barrier of 20 to 50 kT or at a "
+    "contrast past 1e15: lower the barrier or the contrast, or mask that region out."
 )
 
 # For each problem, a row by cell and then the rows by move. They are one array because JAX can
-# transpose a linear solve only if every part of its right-hand side is linear.
+# transpose a linear solve only if every part of its right-hand side is linear. Where only the
+# values are wanted, and no derivative, the rows by move are left out.
 Stacked = Float[Array, "problems 1+slots cells"]
 
 
@@ -60,7 +61,7 @@ class Generator(eqx.Module):
     ) -> Float[Array, "*problems cells"]:
         """Problems that are solved together share the factors."""
         rows = jnp.atleast_2d(right)
-        none = jnp.zeros((len(rows), *self.transitions.moving.shape), rows.dtype)
+        none = jnp.zeros((len(rows), 0, rows.shape[1]), rows.dtype)
         return self.solve_with_moves(rows, none, transposed)[:, 0].reshape(right.shape)
 
     def corrected(
@@ -131,6 +132,9 @@ def _solved(transposed: bool, system: _System, right: Stacked) -> Stacked:
 @_solved.defjvp
 def _(transposed: bool, primals: tuple, tangents: tuple) -> tuple[Stacked, Stacked]:
     (system, right), (system_change, right_change) = primals, tangents
+    rows = right.shape[1]
+    padding = (0, 0), (0, 1 + len(system.weights) - rows), (0, 0)
+    right, right_change = jnp.pad(right, padding), jnp.pad(right_change, padding)
     solution = _solved(transposed, system, right)
 
     def residual(weights: Array, leak: Array, right: Stacked) -> Stacked:
@@ -143,12 +147,13 @@ def _(transposed: bool, primals: tuple, tangents: tuple) -> tuple[Stacked, Stack
         (system_change.weights, system_change.leak, right_change),
     )
     fixed, raises = lax.stop_gradient(system), not system.gives_nan
-    return solution, lax.custom_linear_solve(
+    tangent = lax.custom_linear_solve(
         lambda unknowns: system.apply(unknowns, transposed),
         change,
         lambda _, right: fixed.invert(right, transposed, raises),
         lambda _, right: fixed.invert(right, not transposed, raises),
     )
+    return solution[:, :rows], tangent[:, :rows]
 
 
 def _on_host(system: _System, right: np.ndarray, transposed: bool, raises: bool) -> np.ndarray:
@@ -165,9 +170,9 @@ def _on_host(system: _System, right: np.ndarray, transposed: bool, raises: bool)
             parts = solver.solve(total, transposed)
             x = sum(parts, np.zeros_like(total))
             np.copyto(by_cell, x, where=network.free)
-            if transposed:
+            if by_move.size and transposed:
                 by_move += network.weights * x
-            else:
+            elif by_move.size:
                 by_move[:] = sum(map(network.differences, parts), by_move)
         if not np.isfinite(solution).all():
             raise NotConverged

@@ -1,39 +1,16 @@
-"""Approximate inverses of K = diag(leak + the row sums of links) - links, on the host."""
+"""A preconditioner for lattices that are too large to factorize."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import csgraph
 
-# Takes a residual, and whether K is transposed.
-Preconditioner = Callable[[np.ndarray, bool], np.ndarray]
+from .factors import assembled, factorized
 
 _COARSEST, _STRONG = 4000, 0.03
 # Jacobi's damping; and since constant pieces are too stiff, how much a correction is enlarged.
 _DAMPING, _OVERCORRECTION = 0.85, 1.7
-
-
-def factorized(links: sparse.csr_array, leak: np.ndarray) -> Preconditioner:
-    """By sparse LU factors. K's diagonal dominates, so they need no pivoting."""
-    matrix = _assembled(links, leak)
-    factors = linalg.splu(
-        matrix.T,
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        # A lattice's supernodes are narrow, and the default panels spend their time on zeros.
-        relax=1,
-        panel_size=2,
-        options={"SymmetricMode": True},
-    )
-    return lambda residual, transposed: factors.solve(residual, "N" if transposed else "T")
-
-
-def _assembled(links: sparse.csr_array, leak: np.ndarray) -> sparse.csr_array:
-    # A few roundings more keep it regular where the leak is lost in the sum.
-    diagonal = (leak + links @ np.ones(len(leak))) * (1 + 2e-15)
-    return sparse.csr_array(sparse.diags_array(diagonal, format="csr") - links)
 
 
 class _Level(NamedTuple):
@@ -51,7 +28,7 @@ class Multigrid:
     """
 
     def __init__(self, links: sparse.csr_array, leak: np.ndarray, coordinates: np.ndarray) -> None:
-        self.matrix = matrix = _assembled(links, leak)
+        self.matrix = matrix = assembled(links, leak)
         self.levels: list[_Level] = []
         while len(leak) > _COARSEST:
             size, diagonal = len(leak), matrix.diagonal()
@@ -67,8 +44,8 @@ class Multigrid:
             count = coordinates.shape[1]
             self.levels.append(_Level(matrix, 2 * _DAMPING / (diagonal + total), aggregate, count))
             links, leak = _merged(tails, links, leak, aggregate, count)
-            matrix = _assembled(links, leak) if count else matrix
-        self.coarsest = factorized(links, leak) if len(leak) else lambda residual, _: residual
+            matrix = assembled(links, leak) if count else matrix
+        self.coarsest = factorized(links, leak)
 
     def __call__(self, residual: np.ndarray, transposed: bool, depth: int = 0) -> np.ndarray:
         if depth == len(self.levels):

@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float, Int32
 from scipy import sparse
 from scipy.sparse import linalg
 
-from .multigrid import Multigrid, Preconditioner, factorized
+from .factors import Preconditioner, red_black
+from .multigrid import Multigrid
 
 Vector = Float[np.ndarray, " cells"]
 ByMove = Float[np.ndarray, "slots cells"]
@@ -86,7 +87,7 @@ class Solver:
     @functools.cached_property
     def _preconditioner(self) -> Preconditioner:
         if self.direct:
-            inverse = factorized(self.links, self.leak)
+            inverse = red_black(self.links, self.leak, self.coordinates)
         else:
             inverse = Multigrid(self.links, self.leak, self.coordinates)
         # Behind a high barrier, an error leaves next to no residual. K 1 = leak is a problem with
