@@ -17,8 +17,12 @@ ByMove = Float[np.ndarray, "slots cells"]
 
 # The cost of factors is set by the cells in a cut across the longest axis. Up to the first they
 # beat multigrid, in a solid and in a plane; up to the last they are tried where it fails.
-_SOLID_CUT, _PLANE_CUT, _AFFORDABLE_CUT, _AFFORDABLE_CELLS = 250, 1100, 2600, 2_000_000
+_SOLID_CUT, _PLANE_CUT, _AFFORDABLE_CUT = 250, 1100, 2600
+# A bound on the cells times the logarithm of the cut, which the factors' memory follows.
+_AFFORDABLE_FILL = 2.5e7
 _GMRES_RESTART, _CG_RESTART, _STALLED_ROUNDS = 40, 300, 4
+# Past this, the way out of a fast island is near the rounding of float64.
+_SAFE_CONTRAST = 1e10
 
 
 class Network(NamedTuple):
@@ -64,41 +68,50 @@ class Solver:
         self.cells = np.flatnonzero(network.free)
         self.links, self.leak = _among_free(network, self.cells)
         self.coordinates = network.coordinates.take(self.cells, axis=1)
-        extents = np.ptp(network.coordinates, axis=1) + 1
-        cut = len(self.cells) / extents.max()
-        self.direct = cut <= (_SOLID_CUT if (extents > 3).sum() > 2 else _PLANE_CUT)
-        self.can_factorize = cut <= _AFFORDABLE_CUT and len(self.cells) <= _AFFORDABLE_CELLS
+        self.direct, self.can_factorize = _factors_suit(self.links, self.coordinates)
 
     def solve(self, right: Vector, transposed: bool) -> list[Vector]:
         """Parts that sum to the solution. Apart, they keep differences below its rounding."""
-        right = right[self.cells]
-        if not right.any():
+        if not right[self.cells].any():
             return []
         try:
-            parts = self._refined(right, transposed and not self.symmetric, self._preconditioner)
+            parts = self._refined(
+                right[self.cells], transposed and not self.symmetric, *self._method
+            )
         except NotConverged:
             if self.direct or not self.can_factorize:
                 raise
             self.direct = True
-            vars(self).pop("_preconditioner", None)
-            parts = self._refined(right, transposed and not self.symmetric, self._preconditioner)
+            vars(self).pop("_method", None)
+            return self.solve(right, transposed)
         return [self._on_all_cells(part) for part in parts]
 
     @functools.cached_property
-    def _preconditioner(self) -> Preconditioner:
-        if self.direct:
-            inverse = red_black(self.links, self.leak, self.coordinates)
-        else:
-            inverse = Multigrid(self.links, self.leak, self.coordinates)
-        # Behind a high barrier, an error leaves next to no residual. K 1 = leak is a problem with
-        # a known answer, which shows such a well, and whether the iteration can fill it.
-        if not self.symmetric and inverse(self.leak, False).min() < 0.01:
-            ones = np.sum(self._refined(self.leak, False, inverse), axis=0)
-            if abs(ones - 1).max() > 1e-4:
-                raise NotConverged
-        return inverse
+    def _method(self) -> tuple[Preconditioner, float]:
+        """The preconditioner, and the estimated error to reach, as a share of the largest value."""
+        prepare = red_black if self.direct else Multigrid
+        inverse = prepare(self.links, self.leak, self.coordinates)
+        total = self.links.sum(axis=1)
+        contrast = total.max() / total[total > 0].min() if total.any() else 1
+        tolerance = 2e-5 if self.network.weights.itemsize == 4 else 1e-9
+        if self.symmetric and contrast < _SAFE_CONTRAST:
+            # The least values may be smaller than the largest by the contrast.
+            return inverse, 1e-10 if self.direct else max(tolerance / contrast, 1e-13)
+        # A preconditioner can think a well far easier to leave than it is, and then understates
+        # errors there. The mean first passage times show by how much.
+        ones = np.ones(len(self.cells))
+        times = np.sum(self._refined(ones, False, inverse, 1e-3, 0.5), axis=0)
+        understated = (times / abs(inverse(ones, False))).max()
+        return inverse, min(1e-10, 1e-7 / understated)
 
-    def _refined(self, right: Vector, transposed: bool, inverse: Preconditioner) -> list[Vector]:
+    def _refined(
+        self,
+        right: Vector,
+        transposed: bool,
+        inverse: Preconditioner,
+        tolerance: float,
+        largest_residual: float = np.inf,
+    ) -> list[Vector]:
         """Each round solves for what the last left, until the estimated error is small.
 
         The estimate is the preconditioned residual. The residual itself can be tiny while a whole
@@ -115,12 +128,13 @@ class Solver:
         for _ in range(self.max_iterations):
             estimate = precondition(residual)
             errors.append(abs(estimate).max())
-            if errors[-1] <= self._tolerance * errors[0] < np.inf:
-                return [*parts, estimate]
-            earlier = min(errors[:-_STALLED_ROUNDS], default=np.inf)
-            if not (errors[-1] < np.inf and min(errors) < earlier / 2):
+            if not np.isfinite(errors[-1]):
                 break
-            gain = max(0.3 * self._tolerance * errors[0] / errors[-1], 1e-8)
+            if errors[-1] <= tolerance * errors[0] and abs(residual).max() < largest_residual:
+                return [*parts, estimate]
+            if min(errors) >= min(errors[:-_STALLED_ROUNDS], default=np.inf) / 2:
+                break
+            gain = np.clip(0.3 * tolerance * errors[0] / errors[-1], 1e-8, 0.1)
             if self.direct and (not parts or errors[-1] < 1e-3 * errors[-2]):
                 part = estimate
             elif self.symmetric and isinstance(inverse, Multigrid):
@@ -132,17 +146,6 @@ class Solver:
             parts.append(part)
             residual = residual - apply(part)
         raise NotConverged
-
-    @functools.cached_property
-    def _tolerance(self) -> float:
-        """As a share of the largest value; the least may be smaller by the contrast."""
-        if self.direct or not self.symmetric:
-            return 1e-10
-        total = self.links.sum(axis=1)
-        total = total[total > 0]
-        contrast = total.max() / total.min() if len(total) else 1
-        coarsest = 2e-5 if self.network.weights.itemsize == 4 else 1e-9
-        return max(coarsest / contrast, 1e-13)
 
     def _conjugate_gradients(
         self, apply: Callable, precondition: Callable, right: Vector, gain: float
@@ -163,6 +166,18 @@ class Solver:
         x = np.zeros(len(self.network.free))
         x[self.cells] = values
         return x
+
+
+def _factors_suit(links: sparse.csr_array, coordinates: np.ndarray) -> tuple[bool, bool]:
+    """Whether LU factors would be quicker than multigrid, and whether they are affordable."""
+    if not links.nnz:
+        return True, True
+    (ndim, cells), extents = coordinates.shape, np.ptp(coordinates, axis=1) + 1
+    # A stencil with more than the nearest neighbours makes a thicker cut.
+    cut, thickness = cells / extents.max(), max(1, links.nnz / cells / (2 * ndim))
+    affordable = cut * thickness <= _AFFORDABLE_CUT and cells * np.log2(1 + cut) <= _AFFORDABLE_FILL
+    quick = cut * thickness**3 <= (_SOLID_CUT if (extents > 3).sum() > 2 else _PLANE_CUT)
+    return quick and affordable, affordable
 
 
 def _among_free(network: Network, cells: np.ndarray) -> tuple[sparse.csr_array, Vector]:

@@ -10,11 +10,14 @@ from scipy import integrate, ndimage
 import jaxwalk as jw
 
 
-@pytest.mark.parametrize("contrast", [1e6, 1e7, 1e8])
-def test_fast_islands_conduct_as_their_matrix_allows(contrast):
+def islands(contrast):
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(64, 64)), 3, mode="wrap")
-    field = np.where(noise > 0.035, 1, 1 / contrast)
-    chain = jw.discretize(square(64), field, duration=1.0, boundary="periodic")
+    return np.where(noise > 0.035, 1, 1 / contrast)
+
+
+@pytest.mark.parametrize("contrast", [1e6, 1e8, 1e14])
+def test_fast_islands_conduct_as_their_matrix_allows(contrast):
+    chain = jw.discretize(square(64), islands(contrast), duration=1.0, boundary="periodic")
     # By SciPy's direct solver, at a contrast of 1e7.
     np.testing.assert_allclose(np.diag(jw.effective_tensor(chain)) * contrast, [2.34, 2.62], 0.003)
 
@@ -101,3 +104,30 @@ def test_factors_take_over_where_multigrid_cannot_fill_a_well():
         return jw.exit_time(double_well(25, lattice, boundary={"x+": "absorbing"}))
 
     np.testing.assert_allclose(times((20, 17, 17))[:, 3, 5], times((20,)), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_well_that_multigrid_misjudges_is_not_left_empty():
+    lattice = jw.Lattice("rectangular", (3.0, 1.0, 1.0), (48, 16, 16), origin=(-1.5, 0, 0))
+    found = jw.steady_state(double_well(35, lattice), 1.0)
+    np.testing.assert_allclose(found, found[::-1], atol=1e-4)
+
+
+@pytest.mark.slow
+def test_islands_past_float64_are_refused():
+    chain = jw.discretize(square(63), islands(1e30), duration=1.0, boundary=jw.Fixed(1.0))
+    with pytest.raises(ValueError, match="did not converge"):
+        jw.steady_state(chain)
+
+
+@pytest.mark.slow
+def test_the_gradient_by_a_field_in_si_units():
+    lattice, fast = jw.Lattice("rectangular", (64e-6,) * 2, (64, 64)), islands(2) == 1
+
+    def conductivity(factors):
+        field = jnp.where(fast, 1e-13 * factors[0], 1e-21 * factors[1])
+        chain = jw.discretize(lattice, field, duration=1.0, boundary="periodic")
+        return jw.effective_tensor(chain)[0, 0] * 1e21
+
+    # The islands are as good as perfect, so it is in proportion to the slow matrix alone.
+    np.testing.assert_allclose(jax.jit(jax.grad(conductivity))(np.ones(2)), [0, 2.34], atol=0.005)
