@@ -41,6 +41,13 @@ class Stencil(eqx.Module):
         gain = (back - pulls).sum(axis=0) + (0 if self.gain is None else self.gain)
         return Stencil(self.routes.split(back), gain, None, self.routes, self.cells)
 
+    def spectral_bound(self) -> Array:
+        """Gershgorin's, on the change in one step."""
+        rows = [abs(pull).reshape(-1, self.cells).sum(axis=0) for pull in self.pulls]
+        return jnp.max(
+            2 * sum(rows, jnp.zeros(self.cells)) - (0 if self.gain is None else self.gain)
+        )
+
     def pad(self, values: Array) -> Array:
         return jnp.pad(values, self.routes.halo)
 

@@ -86,23 +86,56 @@ class Kinetics(eqx.Module):
             rates.append(rate if allowed is None else jnp.where(allowed, rate, 0))
         return rates
 
-    def events(self, densities: Sequence[Array], step: Array) -> tuple[list[Array], BadRates]:
+    def events(
+        self, densities: Sequence[Array], step: Array, leeway: Array | float = _ROUNDING
+    ) -> tuple[list[Array], BadRates]:
         """Each reaction's in one step, as a density, by the law of mass action."""
         events, bad_rates = [], {}
         for index, rate in enumerate(self.rates_at(densities, step)):
             stoichiometry, is_function = self.stoichiometries[index], callable(self.rates[index])
             reactants = [densities[species] for species, _ in stoichiometry.particles]
-            # Where a reactant is missing, a rate such as S / (S + I) may be undefined.
-            for density in reactants if is_function else ():
-                rate = jnp.where((density > 0) | (abs(rate) < jnp.inf), rate, 0)
-            amount = functools.reduce(jnp.multiply, reactants, rate) * self.time_step
-            events.append(jnp.broadcast_to(amount, densities[0].shape))
+            events.append(self._mass_action(index, rate, reactants))
             if is_function:
+                rate = self._defined(index, rate, reactants)
                 changed = [u for u, by in zip(densities, stoichiometry.change, strict=True) if by]
-                fine = events[-1] >= -_ROUNDING * functools.reduce(jnp.minimum, changed)
+                fine = events[-1] >= -leeway * functools.reduce(jnp.minimum, changed)
                 negative = jnp.where(fine, 0, jnp.minimum(rate, 0))
                 bad_rates[index] = jnp.where(rate < jnp.inf, negative, jnp.nan)
         return events, bad_rates
+
+    def slopes(self, densities: Sequence[Array], step: Array) -> list[Array | None]:
+        """Each species' rate of change in continuous time, where a stage may dip below zero.
+
+        A reaction that uses up a negative density runs backwards, which restores it smoothly. All
+        else takes that density as zero, so that nothing grows from it.
+        """
+        positive, events = list(map(non_negative, densities)), []
+        for index, rate in enumerate(self.rates_at(positive, step)):
+            stoichiometry = self.stoichiometries[index]
+            own = [
+                (densities if s in stoichiometry.uses else positive)[s]
+                for s, _ in stoichiometry.particles
+            ]
+            amount = self._mass_action(index, rate, own)
+            signs = [
+                u < 0
+                for u, (s, _) in zip(own, stoichiometry.particles, strict=True)
+                if s in stoichiometry.uses
+            ]
+            if len(signs) > 1:
+                amount = jnp.where(sum(signs) == 2, -amount, amount)
+            events.append(amount)
+        return self.changes(events)
+
+    def _mass_action(self, index: int, rate: Array, reactants: Sequence[Array]) -> Array:
+        amount = functools.reduce(jnp.multiply, reactants, self._defined(index, rate, reactants))
+        return jnp.broadcast_to(amount * self.time_step, (self.cells.count,))
+
+    def _defined(self, index: int, rate: Array, reactants: Sequence[Array]) -> Array:
+        """Where a reactant is missing, a rate such as S / (S + I) may be undefined."""
+        for density in reactants if callable(self.rates[index]) else ():
+            rate = jnp.where((density > 0) | (abs(rate) < jnp.inf), rate, 0)
+        return rate
 
     def changes(self, events: Sequence[Array]) -> list[Array | None]:
         """What these events add to each species; None for one that no reaction changes."""
@@ -145,9 +178,7 @@ class Kinetics(eqx.Module):
         bad_rates: BadRates,
         leeway: float = 1,
     ) -> Fault:
-        for index, rate in bad_rates.items():
-            lowest = rate.min()
-            fault = fault.noting(lowest != 0, BAD_RATE, index, step, lowest)
+        fault = noting_bad_rates(fault, step, bad_rates)
         for species, amount in enumerate(amounts):
             per_amount = jnp.where(amount > 0, amount, jnp.inf)
             for parts in self.turnover(events, species):
@@ -161,3 +192,20 @@ class Kinetics(eqx.Module):
                     chance,
                 )
         return fault
+
+
+def noting_bad_rates(fault: Fault, step: Array, bad_rates: BadRates) -> Fault:
+    for index, rate in bad_rates.items():
+        lowest = rate.min()
+        fault = fault.noting(lowest != 0, BAD_RATE, index, step, lowest)
+    return fault
+
+
+def busiest(events: Sequence[Array]) -> Array:
+    """The reaction to blame for an overflow."""
+    return jnp.stack([each.max() for each in events]).argmax().astype(jnp.int32)
+
+
+def non_negative(values: Array) -> Array:
+    """Unlike jnp.maximum, it keeps the whole derivative at zero."""
+    return jnp.where(values < 0, 0, values)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._chain.stencil import Stencil
-from .field import Field
+from .field import Amounts, Field, added
 
 S = TypeVar("S")
 A = TypeVar("A")
@@ -75,6 +75,24 @@ def pulled_back(
     )
     by_field, by_values = transpose(adjoint)
     return jax.tree.map(jnp.add, totals, by_field).with_stencils(sums.stencils), by_values
+
+
+def slope_pulled_back(
+    field: Field,
+    backward: Sequence[Stencil],
+    values: Sequence[Array],
+    step: Array,
+    adjoint: Amounts,
+    sums: Field,
+) -> tuple[Field, tuple[Array, ...]]:
+    """`pulled_back` for the whole slope, with the stencils' transposes as `backward`."""
+    sums, local = pulled_back(
+        lambda field, values: field.beside_moves(values, step), field, values, adjoint, sums
+    )
+    parts = zip(field.stencils, sums.stencils, values, adjoint.values, strict=True)
+    totals = [stencil_sums(total, (by, s.factors(s.pad(u)))) for s, total, u, by in parts]
+    moved = field.with_stencils(backward).moves(adjoint.values)
+    return sums.with_stencils(totals), added(moved, local)
 
 
 def stencil_sums(sums: Stencil, *products: tuple[Array, Sequence]) -> Stencil:

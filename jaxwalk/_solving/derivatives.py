@@ -42,9 +42,9 @@ def _advance_jvp(primals: tuple, tangents: tuple) -> tuple:
 
     tangent = _linear_map(
         lambda inputs: jax.linearize(plain, varied, first)[1](*inputs),
-        functools.partial(_in_turn_on_cpu(_push_forward), method, varied, fixed, first, span),
+        functools.partial(in_turn_on_cpu(_push_forward), method, varied, fixed, first, span),
         functools.partial(
-            _in_turn_on_cpu(_pull_back), method, varied, fixed, first, span, result[1]
+            in_turn_on_cpu(_pull_back), method, varied, fixed, first, span, result[1]
         ),
         (tangents[0], moved),
         first,
@@ -75,7 +75,7 @@ def _pull_back(
     return method.pull_back(eqx.combine(varied, fixed), first, span, notes, adjoint, zeros)
 
 
-def _in_turn_on_cpu(loop: Callable) -> Callable:
+def in_turn_on_cpu(loop: Callable) -> Callable:
     """Under vmap, a CPU runs one problem at a time in its cache, three times as fast.
 
     Only for loops that are never transposed, since custom_vmap does not survive that.

@@ -1,16 +1,19 @@
-"""What one step does to densities: they move, and then they react."""
+"""What a model does to densities: in one step, or as a slope in continuous time."""
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._chain.stencil import Stencil, density_stencil
 from .._interactions.faults import Fault
-from .._interactions.kinetics import Kinetics
+from .._interactions.kinetics import Kinetics, non_negative
 from .._model.model import Dynamics
 
 # By species: what its chain has removed from each cell, where that is counted.
@@ -31,6 +34,9 @@ class Density(NamedTuple):
     def summing(cls, large: Array, small: Array) -> "Density":
         values = large + small
         return cls(values, small - (values - large))
+
+    def plus(self, change: Array) -> "Density":
+        return self.summing(self.values, change + self.remainder)
 
 
 class Amounts(NamedTuple):
@@ -61,10 +67,13 @@ class Field(eqx.Module):
     absorbing: tuple[Array | None, ...] = (None,)
 
     @classmethod
-    def of(cls, dynamics: Dynamics) -> "Field":
+    def of(cls, dynamics: Dynamics, counting: bool = False) -> "Field":
         stencils, kinetics = tuple(map(density_stencil, dynamics.species)), dynamics.kinetics
-        # Without reactions, the mass that is left tells what was removed.
-        return cls(stencils, kinetics, tuple(kinetics and t.absorbing for t in dynamics.species))
+        # In steps without reactions, the mass that is left tells what was removed.
+        counting |= kinetics is not None
+        return cls(
+            stencils, kinetics, tuple(t.absorbing if counting else None for t in dynamics.species)
+        )
 
     def state(self, starts: Sequence[Array]) -> State:
         lost = tuple(None if each is None else jnp.zeros_like(each) for each in self.absorbing)
@@ -72,6 +81,10 @@ class Field(eqx.Module):
 
     def with_stencils(self, stencils: Sequence[Stencil]) -> "Field":
         return dataclasses.replace(self, stencils=tuple(stencils))
+
+    def about(self, bases: Sequence[Array]) -> list[Stencil]:
+        """Stencils for the offsets from these densities."""
+        return list(map(Stencil.with_source, self.stencils, self.moves(bases)))
 
     def removed(self, values: Sequence[Array]) -> Lost:
         pairs = zip(self.absorbing, values, strict=True)
@@ -100,13 +113,39 @@ class Field(eqx.Module):
         after = added(moved, self.reactions(moved, step))
         return Amounts(after, added(amounts.lost, self.removed(amounts.values)))
 
+    def slope(self, values: Sequence[Array], step: Array, moves: Sequence | None = None) -> Amounts:
+        """The change for each step's worth of continuous time. `moves` may be known already."""
+        local = self.beside_moves(values, step)
+        return local._replace(values=added(moves or self.moves(values), local.values))
+
+    def beside_moves(self, values: Sequence[Array], step: Array) -> Amounts:
+        """The slope without the stencils' part. None is zero."""
+        slopes: list = self.kinetics.slopes(values, step) if self.kinetics else [None] * len(values)
+        return Amounts(tuple(slopes), self.removed(values))
+
+    def fastest_moves(self) -> Array:
+        """Gershgorin's bound on the stencils' spectral radius."""
+        return jnp.stack([stencil.spectral_bound() for stencil in self.stencils]).max()
+
+    def fastest_interactions(self, values: Sequence[Array], step: Array) -> tuple[Array, Array]:
+        """From the reactions' Jacobian: its spectral radius, and its fastest growth or turning."""
+        if (kinetics := self.kinetics) is None:
+            return jnp.zeros(()), jnp.zeros(())
+        zero, species = jnp.zeros_like(values[0]), range(len(values))
+        derivative = jax.linearize(
+            lambda *u: added([zero] * len(u), kinetics.slopes(u, step)), *values
+        )[1]
+        columns = [derivative(*(zero + (i == k) for i in species)) for k in species]
+        own, turning = [columns[k][k] for k in species], zero
+        for i, k in itertools.combinations(species, 2):
+            square = -columns[i][k] * columns[k][i] - ((own[i] - own[k]) / 2) ** 2
+            turning += jnp.sqrt(square.clip(0))
+        radius, growth = sum(map(abs, own)), functools.reduce(jnp.maximum, own, zero)
+        largest = (jnp.nan_to_num(each + turning, posinf=0).max() for each in (radius, growth))
+        return 1.1 * next(largest), next(largest)
+
 
 def added(first: Sequence, second: Sequence) -> tuple:
     """Species by species. None is zero."""
     pairs = zip(first, second, strict=True)
     return tuple(a if b is None else b if a is None else a + b for a, b in pairs)
-
-
-def non_negative(values: Array) -> Array:
-    """Unlike jnp.maximum, it keeps the whole derivative at zero."""
-    return jnp.where(values < 0, 0, values)

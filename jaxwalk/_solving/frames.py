@@ -1,9 +1,10 @@
 """Running a model from one saved time to the next, and reading it at each."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -28,6 +29,52 @@ class Frame(NamedTuple):
     survival: list[Array]
 
 
+class Reader(eqx.Module):
+    dynamics: Dynamics
+    starts: list[Array]  # by cell
+    observe: Observe | None
+    non_negative: Array  # whether only an error could take a density below zero
+
+    @classmethod
+    def of(
+        cls,
+        dynamics: Dynamics,
+        starts: Sequence[Array],
+        observe: Observe | None,
+        continuous: bool = False,
+    ) -> "Reader":
+        starts, signs = list(map(dynamics.species[0].cells.average, starts)), []
+        for each, start in zip(dynamics.species, starts, strict=True):
+            staying = None if continuous else 1 - each.leaving()
+            signs += [
+                (a >= 0).all() for a in (start, each.moving, each.births, staying) if a is not None
+            ]
+        return cls(dynamics, starts, observe, jnp.stack(signs).all())
+
+    def read(self, state: State, step: Array) -> Frame:
+        densities, survival = [], []
+        parts = zip(self.dynamics.species, self.starts, *state.amounts, strict=True)
+        for each, start, values, lost in parts:
+            values = self._without_rounding_errors(each, start, values, step)
+            values += jnp.where(state.fault.kind == NONE, 0, jnp.nan)
+            densities.append(each.cells.to_sites(values))
+            survival.append(_surviving(each, start, values, lost, step))
+        if self.observe is None:
+            return Frame(densities, None, survival)
+        return Frame(None, self.observe(self.dynamics.packed(densities)), survival)
+
+    def _without_rounding_errors(
+        self, transitions: Transitions, start: Array, values: Array, step: Array
+    ) -> Array:
+        """Those that show: below zero, and on a wall that sets the value."""
+        values -= jnp.where(self.non_negative, jnp.minimum(lax.stop_gradient(values), 0), 0)
+        if transitions.held is not None:
+            level = 0 if transitions.births is None else transitions.births
+            values = jnp.where(step > 0, jnp.where(transitions.held, level, values), start)
+        # An invalid chain is marked by NaN, which must show at time zero too.
+        return values + 0 * transitions.moving[:1, 0].sum()
+
+
 def run_frames(
     dynamics: Dynamics,
     starts: Sequence[Array],
@@ -35,49 +82,30 @@ def run_frames(
     method: AbstractMethod,
     observe: Observe | None,
 ) -> tuple[Frame, Fault]:
-    field, starts = Field.of(dynamics), list(map(dynamics.species[0].cells.average, starts))
+    field, reader = Field.of(dynamics), Reader.of(dynamics, starts, observe)
+    return scan_frames(method, field, field.state(reader.starts), stops, reader)
+
+
+def scan_frames(
+    method: AbstractMethod, field: Field, state: State, stops: Array, reader: Reader
+) -> tuple[Frame, Fault]:
+    """Where only summaries are saved, reverse mode keeps one density a block, not one a frame."""
 
     def to_next_frame(state: State, span: Span) -> tuple[State, Frame]:
         state = advance(method, field, state, span)
-        return state, read_frame(dynamics, starts, state, span[1], observe)
+        return state, reader.read(state, span[1])
 
-    state, frames = _scan_frames(to_next_frame, field.state(starts), stops, observe is not None)
-    return frames, state.fault
-
-
-def read_frame(
-    dynamics: Dynamics, starts: Sequence[Array], state: State, step: Array, observe: Observe | None
-) -> Frame:
-    positive = jnp.stack(list(map(stays_non_negative, dynamics.species, starts))).all()
-    densities, survival = [], []
-    for each, start, values, lost in zip(dynamics.species, starts, *state.amounts, strict=True):
-        values = _without_rounding_errors(each, values, step, positive)
-        values += jnp.where(state.fault.kind == NONE, 0, jnp.nan)
-        densities.append(each.cells.to_sites(values))
-        survival.append(_surviving(each, start, values, lost, step))
-    if observe is None:
-        return Frame(densities, None, survival)
-    return Frame(None, observe(dynamics.packed(densities)), survival)
-
-
-def stays_non_negative(transitions: Transitions, start: Array) -> Array:
-    known = (
-        (start >= 0).all() & (transitions.moving >= 0).all() & (transitions.leaving() <= 1).all()
+    if reader.observe is None or len(stops) <= _FRAMES_KEPT_WHOLE:
+        state, frames = lax.scan(to_next_frame, state, (jnp.pad(stops, (1, 0))[:-1], stops))
+        return frames, state.fault
+    block = math.isqrt(len(stops))
+    padded = jnp.pad(stops, (0, -len(stops) % block), mode="edge")
+    rows = jnp.pad(padded, (1, 0))[:-1].reshape(-1, block), padded.reshape(-1, block)
+    state, frames = lax.scan(
+        jax.checkpoint(lambda s, row: lax.scan(to_next_frame, s, row)), state, rows
     )
-    return known if transitions.births is None else known & (transitions.births >= 0).all()
-
-
-def _without_rounding_errors(
-    transitions: Transitions, values: Array, step: Array, non_negative: Array
-) -> Array:
-    """Those that show: below zero, and on a wall that sets the value."""
-    fixed = lax.stop_gradient(values)
-    values = values - jnp.where(non_negative, jnp.minimum(fixed, 0), 0)
-    if transitions.held is not None:
-        level = 0 if transitions.births is None else transitions.births
-        values = jnp.where(transitions.held & (step > 0), level, values)
-    # An invalid chain is marked by NaN, which must show at time zero too.
-    return values + 0 * transitions.moving[:1, 0].sum()
+    frames = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(stops)], frames)
+    return frames, state.fault
 
 
 def _surviving(
@@ -90,22 +118,7 @@ def _surviving(
     if lost is None:
         entered = jnp.sum((start if births is None else start + step * births) * volumes)
     else:
-        entered = jnp.sum((values + lost) * volumes)
+        entered = jnp.sum((values + jnp.where(step > 0, lost, 0)) * volumes)
     return jnp.where(
         entered == 0, 1, jnp.sum(values * volumes) / jnp.where(entered == 0, 1, entered)
     )
-
-
-def _scan_frames(
-    to_next_frame: Callable, state: State, stops: Array, summarised: bool
-) -> tuple[State, Frame]:
-    """Where only summaries are saved, reverse mode keeps one density a block, not one a frame."""
-    if not summarised or len(stops) <= _FRAMES_KEPT_WHOLE:
-        return lax.scan(to_next_frame, state, (jnp.pad(stops, (1, 0))[:-1], stops))
-    block = math.isqrt(len(stops))
-    padded = jnp.pad(stops, (0, -len(stops) % block), mode="edge")
-    rows = jnp.pad(padded, (1, 0))[:-1].reshape(-1, block), padded.reshape(-1, block)
-    state, frames = lax.scan(
-        jax.checkpoint(lambda s, row: lax.scan(to_next_frame, s, row)), state, rows
-    )
-    return state, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(stops)], frames)

@@ -20,7 +20,7 @@ from .._support.checks import float_dtype
 from .._support.platforms import loop
 from .._support.types import Numbers
 from .adjoint import stencil_sums
-from .field import Amounts, Density, Field, State
+from .field import Amounts, Field, State
 from .method import AbstractMethod, Span
 from .stepping import alternate
 
@@ -65,8 +65,7 @@ class Leaping(AbstractMethod):
             to_the_end = (stage == last) | (left < 1.3 * trial)
             steps = jnp.where(to_the_end, left, jnp.clip(trial, 1, left)).astype(count.dtype)
             steps = jnp.minimum(steps, left)
-            change = self.change(stencil, before.values, steps)
-            after = Density.summing(before.values, change + before.remainder)
+            after = before.plus(self.change(stencil, before.values, steps))
             old, new = (abs(lax.stop_gradient(each.values)) for each in (before, after))
             kept = ~(old.max() > _MOST_FALL * new.max()) | (steps == 1) | (stage == last)
             onward = jnp.minimum(

@@ -12,9 +12,10 @@ from jaxtyping import Array
 
 from .._chain.stencil import Stencil
 from .._interactions.faults import NONE, OVERFLOW, Fault
+from .._interactions.kinetics import busiest, non_negative
 from .._support.platforms import LONGEST_RUN, by_platform, loop
 from .adjoint import pulled_back, rewind, stencil_sums
-from .field import Amounts, Density, Field, State, added, non_negative
+from .field import Amounts, Density, Field, State, added
 from .method import AbstractMethod, Span
 
 T = TypeVar("T")
@@ -71,9 +72,7 @@ def _stretch(field: Field, state: State, first: Array, steps: Array | int) -> St
     changes = added(field.moves(values), field.reactions(values, first))
     pairs = zip(values, changes, strict=True)
     bases = [jnp.where(2 * steps * abs(change) < abs(u), u, 0) for u, change in pairs]
-    stencils = [
-        s.with_source(s.change(s.pad(u))) for s, u in zip(field.stencils, bases, strict=True)
-    ]
+    stencils = field.about(bases)
 
     def step(index: Array, source: tuple, target: tuple, active: Array | bool) -> tuple:
         before, moved = (
@@ -119,16 +118,16 @@ def _first_fault(field: Field, state: State, first: Array, steps: Array) -> Faul
         # This run rounds a little differently, and must not miss what the other found.
         fault = kinetics.inspect(fault, step, moved, events, bad_rates, leeway=0.999)
         values = added(moved, kinetics.changes(events))
-        busiest = jnp.stack([each.max() for each in events]).argmax().astype(jnp.int32)
-        fault = fault.noting(~jnp.isfinite(jnp.stack(values)).all(), OVERFLOW, busiest, step)
-        return step + 1, values, fault, busiest
+        blamed = busiest(events)
+        fault = fault.noting(~jnp.isfinite(jnp.stack(values)).all(), OVERFLOW, blamed, step)
+        return step + 1, values, fault, blamed
 
-    step, _, fault, busiest = lax.while_loop(
+    step, _, fault, blamed = lax.while_loop(
         lambda carry: (carry[0] < first + steps) & (carry[2].kind == NONE),
         inspect,
         (first, state.amounts.values, state.fault, jnp.int32(0)),
     )
-    return fault.noting(steps > 0, OVERFLOW, busiest, step)
+    return fault.noting(steps > 0, OVERFLOW, blamed, step)
 
 
 class _Sweep:
