@@ -24,6 +24,7 @@ from ._results.solution import Solution as Solution
 from ._results.species import SystemResult as SystemResult
 from ._schemes.lattice_choice import lattice_for as lattice_for
 from ._solving.solve import solve as solve
+from ._solving.vector_field import vector_field as vector_field
 from ._stationary.answers import effective_tensor as effective_tensor
 from ._stationary.answers import exit_time as exit_time
 from ._stationary.answers import steady_state as steady_state

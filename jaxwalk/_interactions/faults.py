@@ -14,7 +14,9 @@ from .system import System
 
 T = TypeVar("T")
 
-NONE, TOO_LONG, BAD_RATE, OVERFLOW, TOO_MANY_BORN = range(5)
+NONE, TOO_LONG, BAD_RATE, OVERFLOW, TOO_MANY_BORN, TOO_STIFF = range(6)
+# In continuous time, a fault's step counts this many to the whole run.
+TICKS = 2**30
 # Totals are watched in float32, so the line is drawn a little short of what a count holds.
 MOST_PARTICLES = 2**31 * (1 - 1e-4)
 
@@ -45,9 +47,14 @@ class Fault(NamedTuple):
         return jax.tree.map(lambda leaf: leaf[first], self._replace(kind=kind))
 
 
-def raise_fault(value: T, fault: Fault, model: System, walking: bool) -> T:
+def raise_fault(
+    value: T, fault: Fault, model: System, walking: bool, continuous: bool = False
+) -> T:
     """Return `value`, to be used in place of the original so that a traced check is kept."""
-    steps, time_step = model.steps, model.time_step
+    steps, time_step = (
+        model.steps,
+        model.problem.duration / TICKS if continuous else model.time_step,
+    )
     equations = [reaction.equation for reaction in model.reactions]
     names = [name and f" of {name}" for name in model.names]
     fewer = "Raise particle_mass, so that each particle stands for more, or shorten the duration."
@@ -59,7 +66,13 @@ def raise_fault(value: T, fault: Fault, model: System, walking: bool) -> T:
                 f"The source or the walls take the particles{names[culprit]} past {INT32_MAX:,} "
                 f"{when}, the most that the counts hold: an overflow. {fewer}"
             )
-        reaction = f"The reaction {equations[culprit]!r}"
+        if kind == TOO_STIFF:
+            return (
+                f"Error control gave up {when}, after {int(size):,} steps: the model is too stiff, "
+                "or too rough in time, for the tolerance. Check the units of the rates, raise "
+                "tolerance=, list the jumps as breaks=, or solve a shorter duration at a time."
+            )
+        reaction = f"The reaction {equations[culprit]!r}" if equations else "The chain"
         if kind == BAD_RATE:
             return (
                 f"{reaction} has a negative or non-finite rate, {size:.3g}, {when}. Write a loss "

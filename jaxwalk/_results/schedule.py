@@ -1,7 +1,9 @@
 """Which steps to save, from the times that were asked for."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -19,15 +21,54 @@ class Schedule(NamedTuple):
     stops: Numbers  # their steps, in rising order
     order: Numbers | None  # takes frames from the order of `stops` to that of `times`
 
-    def reorder(self, frames: Numbers, axis: int = 0) -> Numbers:
+    def reorder(self, frames: Array, axis: int = 0) -> Array:
         return frames if self.order is None else frames.take(self.order, axis=axis)
 
 
+class Pieces(NamedTuple):
+    """The stretches of continuous time between saved times and breaks, in units of a step."""
+
+    begins: Array
+    lengths: Array
+    ends: Array  # for each saved time, the pieces before it
+    duration: Array
+
+
 def schedule_for(problem: Problem, asked: Values | None, quiet: bool = False) -> Schedule:
+    times = _checked_times(problem, asked)
+    xp = array_module(times)
+    steps = xp.minimum(xp.floor(times / problem.time_step + 0.5), problem.steps).astype(np.int32)
+    if isinstance(times, np.ndarray) and not quiet:
+        _warn_of_coarse_steps(problem, times, steps)
+    return _sorted(steps * problem.time_step, steps)
+
+
+def continuous_schedule(
+    problem: Problem, asked: Values | None, breaks: Sequence[float]
+) -> tuple[Schedule, Pieces]:
+    times = _checked_times(problem, asked)
+    schedule, xp = _sorted(times, times / problem.time_step), array_module(times)
+    edges = xp.sort(xp.concatenate([schedule.stops, xp.array([0, *breaks]) / problem.time_step]))
+    ends = jax.device_put(xp.searchsorted(edges, schedule.stops).astype(np.int32))
+    # The lengths are taken before rounding, for a short dose late in a run.
+    begins, lengths, duration = map(
+        as_device_array, (edges[:-1], xp.diff(edges), max(problem.steps, 1))
+    )
+    return schedule, Pieces(begins, lengths, ends, duration)
+
+
+def _sorted(times: Numbers, stops: Numbers) -> Schedule:
+    xp = array_module(stops)
+    in_order = xp is np and (np.diff(stops) >= 0).all()
+    order = None if in_order else xp.argsort(xp.argsort(stops))
+    return Schedule(as_device_array(times), xp.sort(stops), order)
+
+
+def _checked_times(problem: Problem, asked: Values | None) -> Numbers:
     times = real_array(problem.duration if asked is None else asked, "times")
     times = without_derivative(
         times,
-        "The derivative by times is zero, since they are rounded to whole steps. Scale the "
+        "The derivative by times is zero, since they only choose the steps. Scale the "
         "coefficients instead, or take the difference between two saved times.",
     )
     if times.ndim > 1 or times.size == 0:
@@ -41,13 +82,7 @@ def schedule_for(problem: Problem, asked: Values | None, quiet: bool = False) ->
         f"times must lie in the run, from 0 to {problem.duration:g}{outside}. "
         "To go further, give the chain a longer duration."
     )
-    times = require(times, inside, message)
-    steps = xp.minimum(xp.floor(times / problem.time_step + 0.5), problem.steps).astype(np.int32)
-    if xp is np and not quiet:
-        _warn_of_coarse_steps(problem, times, steps)
-    in_order = xp is np and (np.diff(steps) >= 0).all()
-    order = None if in_order else xp.argsort(xp.argsort(steps))
-    return Schedule(as_device_array(steps * problem.time_step), xp.sort(steps), order)
+    return require(times, inside, message)
 
 
 def _warn_of_coarse_steps(problem: Problem, times: np.ndarray, steps: np.ndarray) -> None:

@@ -22,7 +22,7 @@ class Solution(AbstractResult):
         density: `(T, *shape)`, or None if `observe` was given.
         observed: what `observe` returned, with a leading axis T; or None.
         survival: `(T,)`, the mass that is left, over itself plus all that the chain has removed.
-        method: "step" or "leap".
+        method: "step", "leap", or in continuous time "adaptive".
         units: those given to `save`, for a result that was loaded.
         tolerance: the error that was allowed in continuous time; None for forward Euler.
         error: `(T,)`, the estimated error as a share of the peak; None for forward Euler.

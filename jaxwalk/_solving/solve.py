@@ -1,6 +1,6 @@
 """The deterministic solution: a chain applied to a density."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TypedDict, Unpack, overload
 
 import jax
@@ -12,7 +12,7 @@ from .._interactions.system import System, gives_nan
 from .._model.model import Model
 from .._model.start import Start, starts_for
 from .._results.observe import Observe, observed_shapes
-from .._results.schedule import schedule_for
+from .._results.schedule import continuous_schedule, schedule_for
 from .._results.solution import Solution
 from .._results.species import SystemResult, result_of
 from .._support.checks import length_of
@@ -20,8 +20,10 @@ from .._support.compile import WORTH_SPLITTING, compiled
 from .._support.memory import require_memory, tree_bytes
 from .._support.types import Values
 from .choice import density_method
-from .default_steps import solvable_steps
+from .continuous import run_continuously
 from .frames import run_frames
+from .runge_kutta import Replay
+from .tolerance import tolerance_for, warn_of_errors
 
 
 class SolveOptions(TypedDict, total=False):
@@ -30,6 +32,7 @@ class SolveOptions(TypedDict, total=False):
     times: Values | None
     observe: Observe | None
     method: str
+    tolerance: float | None
 
 
 @overload
@@ -45,19 +48,24 @@ def solve(  # pyright: ignore[reportInconsistentOverload]
     times: Values | None = None,
     observe: Observe | None = None,
     method: str = "step",
+    tolerance: float | None = None,
 ) -> Solution | SystemResult:
-    """Evolve a density by forward Euler: the mean of infinitely many walks.
+    """Evolve a density deterministically: the mean of infinitely many walks.
 
-    It is differentiable in the chain and the start, in either mode.
+    A chain, or a system with `steps`, goes by forward Euler on the walk's own steps. Otherwise, and
+    with `tolerance`, time is continuous and the steps adapt. Either is differentiable in the model
+    and the start, in both modes.
 
     Args:
-        start: the density at time zero, `shape`. For a `System`, a dict of them by species, in
+        start: the initial condition, `shape`. For a `System`, a dict of them by species, in
             which a missing one is zero.
-        times: `(T,)` times to save, each rounded to the nearest step. The default is the end.
+        times: `(T,)` times to save; in forward Euler, the nearest steps. The default is the end.
         observe: a JAX function of one density `shape`, or of a system's dict. Its values are
             saved, as `observed`, in place of the densities.
         method: "step" takes each step. "leap" gives the same within 2e-5 of the peak, at the cost
             of the steps' square root; it needs a reversible chain. "auto" picks the faster.
+        tolerance: the largest error at a saved time, as a share of each species' peak then. The
+            default in continuous time is 1e-3. The result's `error` is the estimate.
     """
     model, saved = Model.of(chain), length_of(times) or 1
     starts = list(map(as_device_array, starts_for(model, start)))
@@ -66,15 +74,22 @@ def solve(  # pyright: ignore[reportInconsistentOverload]
         f"A solution at {saved:,} times",
         "Save fewer times, or keep a summary of each with observe=.",
     )
-    model, limit = solvable_steps(model, starts)
-    schedule = schedule_for(model.problem, times)
-    chosen = density_method(model, schedule.stops, method)
-    run = compiled(
-        run_frames, split_loops=model.chains[0].transitions.cells.count >= WORTH_SPLITTING
-    )
-    frames, fault = run(model.dynamics(limit=limit), starts, schedule.stops, chosen, observe)
-    if model.reactions and not gives_nan(model):
-        frames = raise_fault(frames, fault, model, walking=False)
+    if (tolerance := tolerance_for(model, tolerance, method)) is None:
+        schedule = schedule_for(model.problem, times)
+        chosen = density_method(model, schedule.stops, method)
+        run = _compiled(run_frames, model)
+        frames, fault = run(model.dynamics(), starts, schedule.stops, chosen, observe)
+        method, errors = chosen.name, None
+    else:
+        schedule, pieces = continuous_schedule(model.problem, times, model.breaks or ())
+        run = _compiled(run_continuously, model)
+        frames, errors, fault = run(
+            model.dynamics(), starts, pieces, as_device_array(tolerance), observe
+        )
+        frames = warn_of_errors(frames, model, schedule, errors, tolerance)
+        method, errors = Replay.name, schedule.reorder(errors)
+    if (model.reactions or tolerance) and not gives_nan(model):
+        frames = raise_fault(frames, fault, model, walking=False, continuous=bool(tolerance))
     densities, observed, survival = jax.tree.map(schedule.reorder, frames)
     members = [
         Solution(
@@ -83,8 +98,14 @@ def solve(  # pyright: ignore[reportInconsistentOverload]
             density=densities and densities[k],
             observed=None,
             survival=survival[k],
-            method=chosen.name,
+            method=method,
+            tolerance=tolerance,
+            error=None if errors is None else errors[:, k],
         )
         for k, own in enumerate(model.chains)
     ]
     return result_of(model, members, observed)
+
+
+def _compiled(run: Callable, model: Model) -> Callable:
+    return compiled(run, split_loops=model.chains[0].transitions.cells.count >= WORTH_SPLITTING)

@@ -32,12 +32,19 @@ def require(value: T, ok: Scalar, message: str) -> T:
     return value
 
 
-def fail_if(value: T, failed: Scalar, describe: Callable[..., str], *details: Scalar) -> T:
-    """Like `require`, with a message made from the values that `details` have at the time."""
+def fail_if(
+    value: T, failed: Scalar, describe: Callable[..., str], *details: Scalar, fatal: bool = True
+) -> T:
+    """Like `require`, with a message made from the values that `details` have at the time.
+
+    Unless it is `fatal`, it only warns.
+    """
 
     def check(failed: np.ndarray, *details: np.ndarray) -> np.ndarray:
-        if failed:
+        if failed and fatal:
             raise ValueError(describe(*map(np.asarray, details)))
+        if failed:
+            warn(describe(*map(np.asarray, details)))
         return np.asarray(False)
 
     known = [on_host(each) for each in (failed, *details)]

@@ -60,14 +60,14 @@ def test_bad_systems_and_starts():
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e20])
-def test_the_default_steps_follow_the_kinetics_in_any_units(unit):
+def test_the_default_follows_the_kinetics_in_any_units(unit):
     """Nothing in the rates or the empty start tells how fast this one gets."""
     system = jw.react(
         {"A": CHAIN}, [jw.Reaction("-> A", 50 * unit), jw.Reaction("2 A ->", 1 / unit)]
     )
     result = jw.solve(system, {}, times=[0.1, 2.0])
     exact = 5 * np.tanh(10 * np.asarray(result.times))
-    np.testing.assert_allclose(result["A"].density[:, 2] / unit, exact, rtol=3e-3)
+    np.testing.assert_allclose(result["A"].density[:, 2] / unit, exact, rtol=1e-3)
 
 
 @pytest.mark.quick
