@@ -11,6 +11,7 @@ from .._geometry.lattice import grid_of
 from .._model.model import Model
 from .._results.schedule import schedule_for
 from .._scenario import Scenario, load_scenario
+from .._solving.tolerance import tolerance_for
 from .._studies.noise import predict_noise
 from .._support.memory import available_memory, format_bytes, tree_bytes
 from .._support.threads import cores
@@ -30,6 +31,10 @@ def plan(scenario: Path) -> None:
         request = Request.checked(model, loaded.start, options)
     report = loaded.notes | describe(loaded.model, request and request.model.problem)
     report |= _peclet(model.chains) | {"admissible": _admissibility(model.chains)}
+    if tolerance := tolerance_for(
+        model, loaded.solve.get("tolerance"), loaded.solve.get("method", "step")
+    ):
+        report["solve"] = f"in continuous time, to a tolerance of {tolerance:g}"
     print_report(report | {"memory": _memory(loaded, request)})
     if request is None:
         return

@@ -11,8 +11,6 @@ from jaxtyping import Array
 
 from .. import solve, walk
 from .._ensembles.checkpoint import SettingsChangedError, stored_settings
-from .._interactions.system import System
-from .._model.model import Model
 from .._results.ensemble import Ensemble
 from .._results.solution import Solution
 from .._results.species import SystemResult
@@ -35,7 +33,7 @@ def run(scenario: Path, output: Path, extend: bool, overwrite: bool, distributed
     if extend:
         _check_extension(loaded, output)
 
-    began, model = time.perf_counter(), loaded.model
+    began = time.perf_counter()
     ensemble = _walk(loaded, checkpoint, overwrite) if loaded.walk else None
     writes = jax.process_index() == 0
     if distributed:
@@ -43,9 +41,9 @@ def run(scenario: Path, output: Path, extend: bool, overwrite: bool, distributed
         jax.distributed.shutdown()
     if not writes:
         return
-    if ensemble is not None and isinstance(model, System):
-        model = Model.of(model).with_steps(ensemble.problem.steps)
-    solution = solve(model, loaded.start, **loaded.solve)
+    if ensemble is not None:
+        loaded.solve["times"] = ensemble.times
+    solution = solve(loaded.model, loaded.start, **loaded.solve)
     summary = _summary(loaded, solution, ensemble) | {
         "seconds": round(time.perf_counter() - began, 2)
     }
@@ -103,11 +101,16 @@ def _summary(
     def rounded(values: Array) -> list[float]:
         return [float(f"{value:.6g}") for value in np.ravel(values)]
 
-    summary: dict[str, object] = {**scenario.notes, **describe(scenario.model, solution.problem)}
+    summary: dict[str, object] = {
+        **scenario.notes,
+        **describe(scenario.model, (ensemble or solution).problem),
+    }
     summary["times"], members = rounded(solution.times), by_species(solution, ensemble)
     for name, solved, walked in members:
         own = {"mass": rounded(solved.lattice.mass(np.asarray(solved.density)))}
         own["survival"] = rounded((walked or solved).survival)
+        if solved.error is not None:
+            own["error"] = rounded(solved.error)
         if walked is not None and has_mean(walked):
             errors = np.asarray(walked.mean, float) - np.asarray(solved.density)
             own["mse"] = rounded((errors**2).reshape(len(errors), -1).mean(axis=1))

@@ -11,8 +11,10 @@ from .._interactions.reaction import Reaction
 from .._interactions.system import System
 from .._io.nifti import is_nifti
 from .._io.scans import TensorVolume
+from .._model.model import Model
 from .._results.labels import checked_units
 from .._solving.choice import METHODS
+from .._solving.tolerance import tolerance_for
 from .._support.checks import one_of, warn, whole_number
 from .medium import build_chain, walls_of
 from .schema import SECTIONS, Section, expect_keys, read_sections
@@ -56,7 +58,8 @@ def load_scenario(path: Path, mean: str = "harmonic") -> Scenario:
         start = build_start(space, start, model.problem.mask)
 
     times, checkpoint = {"times": output.get("times")}, walk.pop("checkpoint", True)
-    one_of(solve.get("method", "step"), "method in [solve]", METHODS)
+    method = one_of(solve.get("method", "step"), "method in [solve]", METHODS)
+    tolerance_for(Model.of(model), solve.get("tolerance"), method)
     walk = times | _walk_arguments(walk, model) if "walk" in sections else {}
     units = checked_units(output.get("units", {}))
     if space.scan is not None and space.scan.unit != "unknown":

@@ -57,7 +57,7 @@ SECTIONS = {
         FILE: "file",
         FLAG: "inside_mask",
     }),
-    "solve": {"method": WORD},
+    "solve": {"method": WORD, "tolerance": NUMBER},
     "walk": _keys({
         NUMBER: "particles particle_mass replicates seed stride batch_size devices",
         WORD: "keep rounding method",
