@@ -81,7 +81,7 @@ def require_steps(chain: Chain, caller: str) -> None:
             f"{caller} needs steps=, but this chain is in continuous time, since it was made from "
             "a traced coefficient. Give discretize the count from "
             "steps_for(lattice, tensors, duration=...), or the `steps` of a chain made with the "
-            "largest values."
+            "largest values. For a system, give it to react."
         )
 
 

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._chain.cells import Cells
-from .._chain.chain import Chain, checked_chain
+from .._chain.chain import Chain, checked_chain, require_steps
 from .._chain.stencil import Stencil, density_stencil
 from .._ensembles.batches import begin_together, travel_together
 from .._ensembles.devices import Devices
@@ -70,6 +70,7 @@ def compare(
     if under_jit() or is_traced((chain, start, key)):
         raise ValueError("compare streams from the host. Call it outside jit and vmap.")
     cells, sites = checked_chain(chain).transitions.cells, chain.lattice.num_sites
+    require_steps(chain, "compare")
     replicates = whole_number(replicates, "replicates")
     require_memory(
         8 * replicates * cells.count, f"Comparing {replicates:,} replicates", "Use fewer."

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._chain.chain import Chain, checked_chain
+from .._chain.chain import Chain, checked_chain, require_steps
 from .._geometry.lattice import grid_of
 from .._geometry.tensor import as_device_array
 from .._model.start import start_for
@@ -46,6 +46,7 @@ def trace(
             default is the end, and `chain.times` gives every step. Exits are watched to the end.
     """
     problem, key = checked_chain(chain).problem, checked_key(key)
+    require_steps(chain, "trace")
     particles = whole_number(particles, "particles")
     schedule = schedule_for(problem, times)
     if is_traced((chain, start)):
