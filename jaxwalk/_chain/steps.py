@@ -17,13 +17,17 @@ from .transitions import Transitions
 
 # A bound on the steps is met if it is missed by no more than this many rounding errors.
 SLACK = 4
-# Forward Euler errs by half of a step's chance in each e-folding: here, by 0.25%.
-_ACCURATE_CHANCE, _COARSEST_CHANCE = 0.005, 0.1
+# A particle's chance in one step. Forward Euler errs by half of it in each e-folding. The midpoint
+# rule's mean errs far less, and its variance by about that chance.
+_EULER_CHANCE, _MIDPOINT_CHANCE, _COARSEST_CHANCE = 0.005, 0.02, 0.1
 # A process that would need more steps than this is over early in the run, and then in balance.
 _PLENTY = 20_000
 # Refining stops here, for a density may be growing without bound.
-_MOST_STEPS, _MOST_FINER = 200_000, 64
+MANY_STEPS, _MOST_FINER = 200_000, 64
 _CROWDED_CHANCE = 0.25
+# A count that is a multiple of one of these meets simple fractions of the duration.
+_ROUND_COUNTS, _MOST_ROUNDING = (600, 300, 100, 60, 20), 1.1
+_MOST_ROUND_STEPS = INT32_MAX - INT32_MAX % _ROUND_COUNTS[0]
 
 
 class Steps(NamedTuple):
@@ -61,36 +65,48 @@ def mixing_steps(fewest: int) -> int:
     return fewest + 3 + fewest // 5
 
 
-def accurate_steps(events: float) -> float:
+def accurate_steps(events: float, chance: float = _EULER_CHANCE) -> float:
     """The default for a decay or reaction that befalls a particle this often in the whole run."""
-    return max(min(events / _ACCURATE_CHANCE, _PLENTY), events / _COARSEST_CHANCE)
+    return max(min(events / chance, _PLENTY), events / _COARSEST_CHANCE)
 
 
-def tolerated_chance(steps: int) -> float:
-    """The chance in one step past which `accurate_steps` would ask for twice as many."""
-    return 2 * (_ACCURATE_CHANCE if steps < _PLENTY else _COARSEST_CHANCE)
-
-
-def reaction_steps(moves: int, events: float) -> Steps:
-    """`events` is how often the fastest linear reaction befalls a particle, whatever the start."""
+def reaction_steps(events: float, order: int) -> Steps:
+    """`events` is how often the fastest reaction befalls a particle."""
     # Even slow reactions feed each other, and rates may vary in time.
-    finer = math.ceil(max(accurate_steps(max(events, 1)) / moves - 1e-6, 1))
-    return Steps(whole_steps(moves * finer), "enough to follow the reactions")
+    least = accurate_steps(max(events, 1), _EULER_CHANCE if order == 1 else _MIDPOINT_CHANCE)
+    hundreds = math.ceil(min(least, _MOST_ROUND_STEPS) / 100 * (1 - 1e-5))
+    return Steps(100 * hundreds, "enough that few particles react in any one")
 
 
-def refined_steps(steps: int, excess_chance: Callable[[int, float], float]) -> Steps:
-    """`excess_chance(steps, limit)` is a trial solve's first chance above the limit, or zero."""
-    base, most = steps, min(max(_MOST_STEPS, _MOST_FINER * steps), INT32_MAX)
-    while (chance := excess_chance(steps, tolerated_chance(steps))) and steps < most:
-        wanted = max(accurate_steps(min(chance, 1e9) * steps), 2 * steps)
-        steps = base * math.ceil(min(wanted, max(most, 2 * steps)) / base)
-    return Steps(steps, "enough to follow the reactions")
+def error_steps(steps: int, error: float, order: int) -> Steps:
+    """`error` is that of `steps`, over what is tolerated."""
+    return Steps(
+        math.ceil(min(steps * error ** (1 / order), _PLENTY)),
+        "enough for an error well below the noise",
+    )
 
 
-def crowded_steps(steps: int, events: float) -> Steps:
+def crowded_steps(events: float) -> Steps:
     """`events` is how often a particle would react on a site that chance has crowded."""
-    finer = max(1, math.ceil(events / _CROWDED_CHANCE / steps))
-    return Steps(whole_steps(steps * finer), "enough for pairs on a crowded site")
+    least = min(events / _CROWDED_CHANCE, _MOST_ROUND_STEPS)
+    return Steps(math.ceil(least), "enough for pairs on a crowded site")
+
+
+def refined_steps(steps: Steps, needed: Callable[[int], Steps]) -> Steps:
+    """`needed(steps)` is what a trial on so many asks for."""
+    most = max(MANY_STEPS, _MOST_FINER * steps.number)
+    while (wanted := needed(steps.number)).number > steps.number:
+        if wanted.number > most:
+            return Steps(most, "the most that it takes unasked, though its reactions need more")
+        steps = wanted._replace(number=round_steps(wanted.number))
+    return steps
+
+
+def round_steps(least: int) -> int:
+    """The roundest count that is little more."""
+    counts = [unit * math.ceil(least / unit) for unit in _ROUND_COUNTS]
+    roundest = next((n for n in counts if n <= _MOST_ROUNDING * least), counts[-1])
+    return min(roundest, _MOST_ROUND_STEPS)
 
 
 def whole_steps(least: Scalar) -> int:

@@ -6,6 +6,7 @@ that is not yet counted is valid, so a kill at any moment loses only recent work
 """
 
 import contextlib
+import dataclasses
 import json
 import os
 import time
@@ -17,6 +18,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
+from .._model.model import Model
 from .._support import wide
 from .._support.atomic import is_litter, replacing, user_path
 from .batches import Batch, Runner
@@ -25,7 +27,9 @@ from .settings import Settings, differences
 from .sums import SQUARE_DIGITS, Sums
 from .tally import Tally
 
-FORMAT = 2
+FORMAT = 3
+# Format 2 did not say whether a system's steps were its default, but that was never less.
+_FEWEST_DEFAULT_STEPS = 200
 _LEAST_SECONDS_APART = 2.0
 _MOST_TIME_SAVING = 0.05
 
@@ -43,6 +47,15 @@ def stored_settings(folder: str | os.PathLike) -> Settings | None:
         if stored["format"] > FORMAT:
             raise ValueError(f"The checkpoint in {folder} is from a newer jaxwalk. Upgrade.")
     return stored
+
+
+def as_begun(model: Model, stored: Settings) -> Model:
+    """A system on the default steps of 0.2 keeps them, and its reaction steps of first order."""
+    steps = stored.get(f"{model.names[0]} steps", 0)
+    unchosen = model.reactions and model.steps and not model.steps_given and model.order is None
+    if unchosen and stored.get("format") == 2 and steps >= _FEWEST_DEFAULT_STEPS:
+        return dataclasses.replace(model.with_steps(steps), steps_given=True)
+    return model
 
 
 class Checkpoint:
@@ -85,7 +98,9 @@ class Checkpoint:
             }
         sums = tally.sums() if done > self._saved else None
         if self._writes:
-            if self._format < FORMAT:
+            if self._format == 1:
+                # Its sums are about to be replaced. Format 2 stays, which tells `as_begun` its age.
+                self._format = 2
                 self._write_settings()
             if done > self._saved:
                 if rows := [
@@ -106,8 +121,7 @@ class Checkpoint:
 
     def _write_settings(self) -> None:
         with replacing(self._folder / "settings.json") as path:
-            path.write_text(json.dumps({"format": FORMAT, **self._settings}, indent=1))
-        self._format = FORMAT
+            path.write_text(json.dumps({"format": self._format, **self._settings}, indent=1))
 
     def _create(self) -> None:
         if self._folder.exists() and (

@@ -52,6 +52,7 @@ class Request:
     moments: bool
     outputs: Outputs
     moves_per_reaction_step: int  # the most that accuracy allows
+    steps_reason: str | None  # where the walk chose them
 
     @classmethod
     def checked(
@@ -73,11 +74,11 @@ class Request:
         else:
             starts = starts_for(model, start)
             released = release(model, starts, *amounts, options.rounding)
-        model, between = walkable_steps(model, starts, released.particle_mass)
+        model, *steps = walkable_steps(model, starts, released.particle_mass)
         moments = one_of(options.keep, "keep", ("counts", "moments")) == "moments"
         outputs = Outputs(counts=moments or options.observe is None, observe=options.observe)
         schedule = schedule_for(model.problem, options.times)
-        return cls(model, released, previous, schedule, replicates, moments, outputs, between)
+        return cls(model, released, previous, schedule, replicates, moments, outputs, *steps)
 
     @property
     def frame(self) -> Frames:

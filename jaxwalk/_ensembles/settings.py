@@ -61,6 +61,8 @@ def run_settings(request: Request, plan: Plan, walker: Walker) -> Settings:
             ]
 
         settings["reactions"] = [reaction.equation for reaction in model.reactions]
+        settings["order"] = 2 if model.reactions and model.reaction_order == 2 else None
+        settings["breaks"] = [float(f"{time:.6g}") for time in model.breaks or ()] or None
         settings["rates"] = [
             digest(rate) if isinstance(rate, jax.Array) else None for rate in rates
         ]

@@ -21,7 +21,7 @@ from .._support.memory import Device, tree_bytes
 from .._support.tracing import array_module, is_traced, under_jit
 from .._support.types import Scalar, Values
 from .batches import Runner
-from .checkpoint import Checkpoint, stored_settings
+from .checkpoint import Checkpoint, as_begun, stored_settings
 from .devices import Devices, without_mesh
 from .execution import run_ensemble
 from .placement import ReplicateNeeds, place
@@ -101,16 +101,17 @@ def walk(  # pyright: ignore[reportInconsistentOverload]
         stride: the steps in one leap. By default it is chosen for speed.
     """
     options = Options(particles, particle_mass, replicates, times, keep, observe, rounding)
-    key, request = checked_key(key), Request.checked(Model.of(chain), start, options)
+    stored = {} if checkpoint is None else stored_settings(checkpoint) or {}
+    key, model = checked_key(key), as_begun(Model.of(chain), stored)
+    request = Request.checked(model, start, options)
     request.require_memory()
     traced = under_jit() or is_traced((request.model, request.release, request.schedule, key))
-    if checkpoint is not None:
-        if traced:
-            raise ValueError("checkpoint= needs the host. Call walk outside jit and vmap.")
-        if method != "step" and stride is None and (stored := stored_settings(checkpoint)):
-            # The best choice changes with the replicates, but a run keeps its first.
-            stride = stored.get("method or stride")
-            method = "step" if stride is None and method == "auto" else method
+    if checkpoint is not None and traced:
+        raise ValueError("checkpoint= needs the host. Call walk outside jit and vmap.")
+    if stored and method != "step" and stride is None:
+        # The best choice changes with the replicates, but a run keeps its first.
+        stride = stored.get("method or stride")
+        method = "step" if stride is None and method == "auto" else method
     plan = request.plan(method, stride)
     walker = request.walker(key, plan, progress)
     frame = request.frame

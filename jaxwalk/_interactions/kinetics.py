@@ -13,9 +13,10 @@ from .._geometry.tensor import as_device_array
 from .faults import BAD_RATE, TOO_LONG, Fault
 from .reaction import Rate
 from .system import System
+from .timing import Timing
 
 # A step may take every particle, and rounding must not call that more.
-LARGEST_CHANCE = 1 + 1e-5
+_LARGEST_CHANCE = 1 + 1e-5
 # A rate such as 1 - u can dip below zero by rounding. That is no fault while it stays unseen.
 _ROUNDING = 1e-7
 
@@ -40,6 +41,14 @@ class Stoichiometry(NamedTuple):
         return [(s, before) for s, count in enumerate(self.takes) for before in range(count)]
 
 
+class Stage(NamedTuple):
+    """One reading of the rates, in a reaction step. The last stage's events are the step's."""
+
+    amounts: Sequence[Array]
+    events: Sequence[Array]
+    bad_rates: BadRates
+
+
 class Kinetics(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     stoichiometries: tuple[Stoichiometry, ...] = eqx.field(static=True)
@@ -49,10 +58,10 @@ class Kinetics(eqx.Module):
     held: tuple[Bool[Array, " cells"] | None, ...]  # by species: where a wall sets its density
     cells: Cells
     time_step: Float[Array, ""]
-    limit: Float[Array, ""]  # of a species' relative change in one step
+    timing: Timing
 
     @classmethod
-    def of(cls, system: System, limit: float = LARGEST_CHANCE) -> "Kinetics":
+    def of(cls, system: System) -> "Kinetics":
         cells, stoichiometries, rates, allowed = system.chains[0].transitions.cells, [], [], []
         for reaction in system.reactions:
             takes, leaves = (
@@ -72,7 +81,7 @@ class Kinetics(eqx.Module):
         held = tuple(chain.transitions.held for chain in system.chains)
         by_reaction = tuple(stoichiometries), tuple(rates), tuple(allowed)
         time_step = as_device_array(system.time_step)
-        return cls(system.names, *by_reaction, held, cells, time_step, as_device_array(limit))
+        return cls(system.names, *by_reaction, held, cells, time_step, Timing.of(system))
 
     def rates_at(self, densities: Sequence[Array], step: Array) -> list[Array]:
         at_sites = dict(zip(self.names, map(self.cells.to_sites, densities), strict=True))
@@ -146,6 +155,21 @@ class Kinetics(eqx.Module):
             changes.append(change if held is None or change is None else jnp.where(held, 0, change))
         return changes
 
+    def stages(self, densities: Sequence[Array], step: Array) -> list[Stage]:
+        """Of forward Euler, or of the explicit midpoint rule."""
+
+        def stage(at: Sequence[Array]) -> Stage:
+            return Stage(at, *self.timing.mean(functools.partial(self.events, at), step))
+
+        first = stage(densities)
+        if self.timing.order == 1:
+            return [first]
+        return [first, stage(self.after(densities, [each / 2 for each in first.events]))]
+
+    def after(self, amounts: Sequence[Array], events: Sequence[Array]) -> list[Array]:
+        pairs = zip(amounts, self.changes(events), strict=True)
+        return [u if change is None else u + change for u, change in pairs]
+
     def contributions(self, events: Sequence[Array], species: int) -> dict[int, Array]:
         """What each reaction adds to one species."""
         amounts = (stoichiometry.change[species] for stoichiometry in self.stoichiometries)
@@ -156,7 +180,8 @@ class Kinetics(eqx.Module):
     ) -> Array:
         """By cell, whether `inspect` might find a fault. This is far cheaper."""
         faulty = [rate != 0 for rate in bad_rates.values()]
-        faulty += [sum(p.values()) > self.limit * amount for p in self.turnover(events, species)]
+        most = _LARGEST_CHANCE * amount
+        faulty += [sum(p.values()) > most for p in self.turnover(events, species)]
         return functools.reduce(jnp.logical_or, faulty, jnp.array(False))
 
     def turnover(self, events: Sequence[Array], species: int) -> list[dict[int, Array]]:
@@ -185,7 +210,7 @@ class Kinetics(eqx.Module):
                 chance = jnp.max(sum(parts.values()) / per_amount)
                 worst = jnp.stack([(p / per_amount).max() for p in parts.values()]).argmax()
                 fault = fault.noting(
-                    chance > leeway * self.limit,
+                    chance > leeway * _LARGEST_CHANCE,
                     TOO_LONG,
                     jnp.array(list(parts))[worst],
                     step,

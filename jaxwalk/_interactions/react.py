@@ -14,12 +14,12 @@ from .._assembly.validator import Validator
 from .._chain.cells import Cells
 from .._chain.chain import Chain
 from .._chain.routes import Shifts, Table
-from .._chain.steps import reaction_steps
+from .._chain.steps import reaction_steps, round_steps
 from .._chain.transitions import Transitions
 from .._domain.domain import Domain
 from .._geometry.lattice import grid_of, site_array
 from .._geometry.tensor import as_device_array
-from .._support.checks import float_dtype, one_of, real_array, whole_number
+from .._support.checks import float_dtype, one_of, real_array, warn, whole_number
 from .._support.tracing import array_module, is_traced, on_host
 from .._support.types import Values
 from .reaction import Reaction, StateFunction, is_species_name
@@ -31,6 +31,7 @@ def react(
     reactions: Iterable[Reaction],
     *,
     steps: int | None = None,
+    order: int | None = None,
     breaks: Values | None = None,
 ) -> System:
     """Species that each move by their own chain, and react after every step.
@@ -38,11 +39,12 @@ def react(
     Args:
         species: a chain for each name, all on one lattice and duration; or None for a species
             that does not move. A reaction runs only where all its species are inside their masks.
-        steps: by default a multiple of the chains' steps in which no reaction changes a species by
-            more than about 1% a step; `solve` and `walk` find it from their start. Give it where
-            rates or starts are traced by `jit` or `vmap`.
+        steps: by default `walk` finds enough for the error of its mean and variance, from its
+            start. Give it to walk where rates or starts are traced by `jit` or `vmap`.
+        order: of the reaction step: 1 for forward Euler, or 2 for the midpoint rule. By default 1
+            where `steps` is given, and else 2.
         breaks: the times at which a rate jumps, such as the start and end of each dose. No step
-            of `solve` in continuous time crosses one.
+            of `solve` in continuous time crosses one, and a fixed step is averaged across them.
     """
     chains = _checked_species(species)
     names, first = tuple(species), next(iter(chains.values()))
@@ -52,18 +54,20 @@ def react(
     chains = {name: chains.get(name, still) for name in names}
     reactions = [reactions] if isinstance(reactions, Reaction) else list(reactions)
     reactions = tuple(_resolved(reaction, chains, validator) for reaction in reactions)
-    common = steps
+    common, order = steps, None if order is None else whole_number(order, "order", 1, 2)
     if common is None:
         # With one chain in continuous time, all are.
         common = all(c.steps for c in chains.values()) * max(c.steps for c in chains.values())
         if reactions and common:
             events = first_order_rate(names, reactions) * first.problem.duration
-            common = reaction_steps(common, events).number
+            common = max(
+                common, round_steps(max(common, reaction_steps(events, order or 2).number))
+            )
     else:
         common = whole_number(common, "steps")
     timed = [_retimed(name, chain, common, validator) for name, chain in chains.items()]
     jumps = None if breaks is None else _checked_breaks(breaks, first.problem.duration)
-    return System(names, tuple(timed), reactions, steps is not None, breaks=jumps)
+    return System(names, tuple(timed), reactions, steps is not None, order, jumps)
 
 
 def _checked_breaks(breaks: Values, duration: float) -> tuple[float, ...]:
@@ -171,6 +175,12 @@ def _resolved(reaction: object, chains: dict[str, Chain], validator: Validator) 
     for name in involved:
         one_of(name, f"Each species in {reaction.equation!r}", chains, cutoff=0)
     problem = chains[involved[0]].problem
+    masks = [mask for each in involved if (mask := chains[each].problem.mask) is not None]
+    if len(masks) > 1 and (known := on_host(masks)) and not np.all(known, axis=0).any():
+        warn(
+            f"{reaction.equation!r} never happens: no site is inside the masks of all its species. "
+            "Let the masks overlap where they are to react."
+        )
     rate = reaction.rate
     name = f"The rate of {reaction.equation!r}"
     if rate is None:
@@ -179,8 +189,8 @@ def _resolved(reaction: object, chains: dict[str, Chain], validator: Validator) 
         return Reaction(reaction.equation, _checked_function(rate, name, chains))
     if rate.ndim:
         rate = site_array(problem.lattice, rate, name, problem.periodic)
-        for mask in (chains[each].problem.mask for each in involved):
-            rate = rate if mask is None else array_module(rate, mask).where(mask, rate, 0)
+        for mask in masks:
+            rate = array_module(rate, mask).where(mask, rate, 0)
     known = on_host(rate)
     values = rate if known is None else known
     fix = "For a loss, write a reaction of its own, such as 'A ->'."

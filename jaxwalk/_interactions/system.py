@@ -14,8 +14,8 @@ from .reaction import Reaction
 class System(eqx.Module):
     """A chain for each species, on common steps, and the reactions between them. See `react`.
 
-    Unless `steps_given`, `solve` and `walk` multiply the steps as far as their start needs. A
-    result's `problem.steps` is the count that it took.
+    Unless `steps_given`, `walk` takes more steps if its start needs them. A result's
+    `problem.steps` is the count that it took.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -54,6 +54,11 @@ class System(eqx.Module):
     def times(self) -> Float[Array, " steps+1"]:
         """The time after each step, from zero: `(steps + 1,)`."""
         return self.chains[0].times
+
+    @property
+    def reaction_order(self) -> int:
+        """The order of accuracy of a reaction step: `order`, or its default."""
+        return self.order or (1 if self.steps_given else 2)
 
     def __repr__(self) -> str:
         equations = [reaction.equation for reaction in self.reactions]

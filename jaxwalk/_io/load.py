@@ -82,6 +82,8 @@ class _Stored:
                 reactions=reactions,
                 observed=self._observed(),
                 units=units,
+                # Format 2 knew only first order.
+                order=int(attrs.get("order", attrs[FORMAT_ATTRIBUTE] < 3)) or None,
             )
         times = _keep_precision(self._dataset["time"].values)
         shared = {

@@ -9,7 +9,7 @@ import jax
 
 from .._chain.chain import Chain, walkable
 from .._chain.transitions import Transitions
-from .._interactions.kinetics import LARGEST_CHANCE, Kinetics
+from .._interactions.kinetics import Kinetics
 from .._interactions.system import System, on_steps
 
 T = TypeVar("T")
@@ -51,9 +51,9 @@ class Model(System):
         """Whether a walk must count the particles that are added."""
         return not self.is_chain or self.chains[0].transitions.births is not None
 
-    def dynamics(self, walking: bool = False, limit: float = LARGEST_CHANCE) -> Dynamics:
+    def dynamics(self, walking: bool = False) -> Dynamics:
         species = tuple(walkable(c) if walking else c.transitions for c in self.chains)
-        return Dynamics(self.names, species, Kinetics.of(self, limit) if self.reactions else None)
+        return Dynamics(self.names, species, Kinetics.of(self) if self.reactions else None)
 
     def with_steps(self, steps: int) -> "Model":
         with jax.ensure_compile_time_eval():

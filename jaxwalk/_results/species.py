@@ -33,6 +33,7 @@ class SystemResult(AbstractSaved):
         names: the species.
         reactions: those of the system. A rate that was a function is None.
         observed: what `observe` returned, with a leading axis T, after R for a walk; or None.
+        order: that of the reaction steps, 1 or 2; None in continuous time.
         units: those given to `save`, for a result that was loaded.
     """
 
@@ -41,6 +42,7 @@ class SystemResult(AbstractSaved):
     reactions: tuple[Reaction, ...]
     observed: PyTree
     units: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
+    order: int | None = eqx.field(static=True, default=None)
 
     @classmethod
     def of(
@@ -48,8 +50,14 @@ class SystemResult(AbstractSaved):
     ) -> "SystemResult":
         """The result of a system, without its rate functions, which no file could hold."""
         kept = (Reaction(r.equation, None) if callable(r.rate) else r for r in system.reactions)
+        members = tuple(members)
+        order = None if getattr(members[0], "tolerance", None) else system.reaction_order
         return cls(
-            names=system.names, members=tuple(members), reactions=tuple(kept), observed=observed
+            names=system.names,
+            members=members,
+            reactions=tuple(kept),
+            observed=observed,
+            order=order,
         )
 
     @property
@@ -102,6 +110,7 @@ class SystemResult(AbstractSaved):
         dataset.attrs.update(
             result="SystemResult", species=json.dumps(self.names), reactions=json.dumps(equations)
         )
+        dataset.attrs.update({"order": self.order} if self.order else {})
         return dataset
 
 

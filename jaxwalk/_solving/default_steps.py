@@ -1,77 +1,189 @@
-"""Measuring what a system's default steps depend on: its rates along a trial solve."""
+"""Measuring what a reacting walk's default steps depend on. `_chain/steps.py` has the rules."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array
 
-from .._chain.steps import accurate_steps, crowded_steps, refined_steps
+from .._chain import steps as rules
+from .._chain.chain import require_steps
+from .._chain.steps import Steps
 from .._geometry.lattice import grid_of
 from .._geometry.tensor import as_device_array
-from .._interactions.faults import TOO_LONG
-from .._interactions.kinetics import LARGEST_CHANCE
+from .._interactions.doses import Doses
+from .._interactions.kinetics import Kinetics
 from .._interactions.react import first_order_rate
-from .._model.model import Model
+from .._model.model import Dynamics, Model
+from .._support.checks import warn
 from .._support.compile import WORTH_SPLITTING, compiled
 from .._support.threads import outside_jit
 from .._support.tracing import on_host
 from .._support.types import Numbers
-from .frames import run_frames
-from .stepping import Stepping
+from .field import Field, added, non_negative
 
-# Where values are traced, the default steps cannot be refined. A change above this is an error.
-_UNREFINED_LIMIT = 0.05
 # By chance a site holds this many more particles than its mean, and a step must allow for that.
 _CROWD = 6
+# The mean may be off by this much of a walk's standard deviation, or else of a species' peak.
+_OF_DEVIATION, _OF_PEAK = 0.005, 1e-4
+# Past this chance in one step, a trial no longer follows the model.
+_UNSTABLE = 0.5
+_MOVES = "enough for the moves"
 
 
 class WalkSteps(NamedTuple):
     model: Model  # on the steps that the walk takes
     # The most moves that may pass between two reaction steps, at no loss of accuracy.
     moves_per_reaction_step: int = 1
-
-
-def solvable_steps(model: Model, starts: Sequence[Numbers]) -> tuple[Model, float]:
-    """The model on the steps that these starts need, and the change that a step may then make."""
-    linear = all(
-        not callable(r.rate) and on_host(r.rate) is not None and sum(r.reactants.values()) < 2
-        for r in model.reactions
-    )
-    if model.steps_given or linear:
-        return model, LARGEST_CHANCE
-    if (concrete := on_host((model, list(map(as_device_array, starts))))) is None:
-        return model, _UNREFINED_LIMIT
-
-    def excess_chance(steps: int, limit: float) -> float:
-        run = compiled(run_frames, split_loops=starts[0].size >= WORTH_SPLITTING)
-        dynamics, stops = (
-            concrete[0].with_steps(steps).dynamics(limit=limit),
-            np.array([steps], np.int32),
-        )
-        fault = run(dynamics, concrete[1], stops, Stepping(1), None)[1]
-        return float(fault.size) if fault.kind == TOO_LONG else 0
-
-    steps = outside_jit(refined_steps, model.steps, excess_chance)
-    return model.with_steps(steps.number), LARGEST_CHANCE
+    reason: str | None = None  # for steps that were chosen here
 
 
 def walkable_steps(model: Model, starts: Sequence[Numbers], particle_mass: Numbers) -> WalkSteps:
+    require_steps(model.chains[0], "walk")
+    if not model.reactions:
+        return WalkSteps(model)
+    doses = outside_jit(Doses.of, model)
+    if model.steps_given:
+        if doses and doses.are_missed(model):
+            warn(
+                f"A rate changes too quickly in time for steps={model.steps:,}, so its doses are "
+                "counted wrongly. List its jumps in react(breaks=), or leave out steps=."
+            )
+        return WalkSteps(model)
+    known = on_host((model, list(starts), particle_mass))
+    if known is None:
+        return _untried_steps(model, on_host(particle_mass))
+    least = _without_a_start(model, known[2])
+    if doses:
+        # A rate that varies in time is read at every step.
+        model = dataclasses.replace(model, breaks=doses.breaks)
+        least = max(least, Steps(model.steps, _MOVES), doses.steps, key=lambda need: need.number)
+    trial = functools.partial(_trial_steps, dataclasses.replace(known[0], breaks=model.breaks))
+    needed = outside_jit(rules.refined_steps, least, functools.partial(trial, *known[1:]))
+    if needed.number < model.steps:
+        return WalkSteps(model, model.steps // needed.number, _MOVES)
+    if needed.number >= rules.MANY_STEPS and needed.reason != _MOVES:
+        warn(
+            f"This walk takes {needed.number:,} steps, {needed.reason}. To be quicker, shorten the "
+            "duration, replace a fast pair of reactions by their equilibrium, or use solve. To "
+            "walk without this warning, give react those steps and order=2."
+        )
+    return WalkSteps(model.with_steps(needed.number), 1, needed.reason)
+
+
+def _without_a_start(
+    model: Model, particle_mass: Numbers | None, order: int | None = None
+) -> Steps:
     """Where sites hold few particles, a pair reacts far faster than the mean density tells."""
-    model, mass, events = solvable_steps(model, starts)[0], on_host(particle_mass), 0.0
-    if model.steps_given or mass is None:
-        return WalkSteps(model)
-    crowd = _CROWD * float(mass) / grid_of(model.lattice).volumes().min()
+    duration, crowded = model.problem.duration, 0.0
+    linear = first_order_rate(model.names, model.reactions) * duration
+    mass = 0 if particle_mass is None else float(particle_mass)
+    crowd = _CROWD * mass / grid_of(model.lattice).volumes().min()
     for reaction in model.reactions:
-        order = sum(reaction.reactants.values())
-        if (
-            order > 1
-            and not callable(reaction.rate)
-            and (rate := on_host(reaction.rate)) is not None
-        ):
-            events += float(np.nanmax(rate)) * crowd ** (order - 1) * model.problem.duration
-    model = model.with_steps(crowded_steps(model.steps, events).number)
-    if any(callable(reaction.rate) for reaction in model.reactions):
+        partners = sum(reaction.reactants.values()) - 1
+        rate = None if callable(reaction.rate) else on_host(reaction.rate)
+        if partners > 0 and rate is not None:
+            crowded += float(np.nan_to_num(rate).max()) * crowd**partners * duration
+    accurate = rules.reaction_steps(linear, order or model.reaction_order)
+    least = max(accurate, rules.crowded_steps(crowded))
+    return least._replace(number=rules.round_steps(least.number))
+
+
+def _untried_steps(model: Model, particle_mass: Numbers | None) -> WalkSteps:
+    """Traced values allow no trial. The steps that forward Euler would take leave a margin."""
+    if all(
+        not callable(r.rate) and on_host(r.rate) is not None and sum(r.reactants.values()) < 2
+        for r in model.reactions
+    ):
         return WalkSteps(model)
-    linear = first_order_rate(model.names, model.reactions) * model.problem.duration
-    needed = max(accurate_steps(max(linear, 1)), crowded_steps(1, events).number)
-    return WalkSteps(model, max(1, int(model.steps // needed)))
+    steps = max(model.steps, _without_a_start(model, particle_mass, order=1).number)
+    warn(
+        f"The rates or the start are traced, so walk cannot find the steps that they need, and "
+        f"takes {steps:,}. Give react order=2, and as steps= the `problem.steps` of a walk outside "
+        "jit and vmap with the largest values."
+    )
+    return WalkSteps(model.with_steps(steps))
+
+
+def _trial_steps(model: Model, starts: list[Numbers], particle_mass: Numbers, steps: int) -> Steps:
+    moves, order = -(-model.steps // steps), model.reaction_order
+    dynamics = model.with_steps(steps * moves).dynamics()
+    whole, half = (Kinetics.of(model.with_steps(n)) for n in (steps, 2 * steps))
+    run = compiled(_trial, split_loops=whole.cells.count >= WORTH_SPLITTING)
+    amounts = list(map(as_device_array, starts)), particle_mass / model.lattice.volumes
+    counts = np.array([min(steps, rules.MANY_STEPS), moves], np.int32)
+    chance, error = map(float, run(dynamics, whole, half, *amounts, counts))
+    if (needed := rules.reaction_steps(chance * steps, order)).number > steps:
+        return needed
+    return rules.error_steps(steps, error, order)
+
+
+class _Trial(NamedTuple):
+    """Arrays are by species, and then by cell."""
+
+    step: Array
+    densities: Array
+    errors: Array  # summed over the steps so far
+    variances: Array  # likewise
+    chance: Array  # the largest so far
+    worst: Array  # by species, the largest error in standard deviations, error, and density
+
+
+def _trial(
+    dynamics: Dynamics,
+    whole: Kinetics,
+    half: Kinetics,
+    starts: Sequence[Array],
+    density_of_one: Array,
+    counts: Array,
+) -> tuple[Array, Array]:
+    """A particle's largest chance of reacting in a step; and the error, over what is tolerated.
+
+    It follows the mean densities, and compares each reaction step with two of half the length.
+    """
+    field, cells, (steps, moves) = Field.of(dynamics), whole.cells, counts
+    one, zero = 1 / cells.total(1 / density_of_one), jnp.zeros(cells.count)
+    squares = np.square([reaction.change for reaction in whole.stoichiometries])
+
+    def change(kinetics: Kinetics, densities: Array, step: Array) -> Array:
+        events = kinetics.stages(list(densities), step)[-1].events
+        return jnp.stack(added([zero] * len(starts), kinetics.changes(events)))
+
+    def one_step(now: _Trial) -> _Trial:
+        u, stages = now.densities, whole.stages(list(now.densities), now.step)
+        chances = [
+            sum(parts.values()) / jnp.where(amount > 0, amount, jnp.inf)
+            for species, amount in enumerate(u)
+            for parts in whole.turnover(stages[0].events, species)
+        ]
+        first = change(half, u, 2 * now.step)
+        finer = first + change(half, non_negative(u + first), 2 * now.step + 1)
+        # Richardson's estimate. Errors that cancel over a cycle still shift its phase.
+        errors = now.errors + abs(change(whole, u, now.step) - finer) / (
+            1 - 0.5**whole.timing.order
+        )
+        noise = sum(by[:, None] * each for by, each in zip(squares, stages[-1].events, strict=True))
+        variances = now.variances + noise * one
+        sizes = errors / jnp.sqrt(variances + one**2), errors, u
+        worst = jnp.fmax(now.worst, jnp.stack([each.max(axis=1) for each in sizes]))
+        chance = jnp.fmax(now.chance, functools.reduce(jnp.fmax, chances, zero).max())
+        moved = lax.fori_loop(
+            0, moves, lambda _, u: added(u, field.moves(u)), tuple(non_negative(u + finer))
+        )
+        return _Trial(
+            now.step + 1, non_negative(jnp.stack(moved)), errors, variances, chance, worst
+        )
+
+    u = jnp.stack(list(map(cells.average, starts)))
+    last = lax.while_loop(
+        lambda now: (now.step < steps) & (now.chance < _UNSTABLE),
+        one_step,
+        _Trial(jnp.int32(0), u, 0 * u, 0 * u, jnp.zeros(()), jnp.zeros((3, len(u)))),
+    )
+    deviations, error, peak = last.worst
+    shares = jnp.minimum(deviations / _OF_DEVIATION, error / (_OF_PEAK * peak))
+    return jnp.nan_to_num(last.chance), jnp.nan_to_num(shares).max()

@@ -99,12 +99,14 @@ class Field(eqx.Module):
         if (kinetics := self.kinetics) is None:
             return [None] * len(values)
         values = list(map(non_negative, values))
-        events, bad_rates = kinetics.events(values, step)
-        changes = kinetics.changes(events)
+        stages = kinetics.stages(values, step)
+        changes = kinetics.changes(stages[-1].events)
         for species, change in enumerate(changes if marking else ()):
             if change is not None:
-                faulty = kinetics.is_faulty(species, values[species], events, bad_rates)
-                changes[species] = jnp.where(faulty, jnp.nan, change)
+                faulty = (kinetics.is_faulty(species, u[species], e, bad) for u, e, bad in stages)
+                changes[species] = jnp.where(
+                    functools.reduce(jnp.logical_or, faulty), jnp.nan, change
+                )
         return changes
 
     def step(self, amounts: Amounts, step: Array) -> Amounts:

@@ -114,9 +114,11 @@ def _first_fault(field: Field, state: State, first: Array, steps: Array) -> Faul
     def inspect(carry: tuple) -> tuple:
         step, values, fault, _ = carry
         moved = list(map(non_negative, added(values, field.moves(values))))
-        events, bad_rates = kinetics.events(moved, step)
+        stages = kinetics.stages(moved, step)
+        events = stages[-1].events
         # This run rounds a little differently, and must not miss what the other found.
-        fault = kinetics.inspect(fault, step, moved, events, bad_rates, leeway=0.999)
+        for stage in stages:
+            fault = kinetics.inspect(fault, step, *stage, leeway=0.999)
         values = added(moved, kinetics.changes(events))
         blamed = busiest(events)
         fault = fault.noting(~jnp.isfinite(jnp.stack(values)).all(), OVERFLOW, blamed, step)

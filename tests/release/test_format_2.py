@@ -41,7 +41,9 @@ def test_a_checkpoint_of_walks_in_progress_resumes(tmp_path):
 def test_a_checkpoint_on_default_steps_extends_on_those_steps(tmp_path):
     folder = shutil.copytree(STORED / "default-steps-checkpoint", tmp_path / "run")
     stored = jw.load(STORED / "default-steps.nc")
+    runs.system_walk(None, checkpoint=folder, replicates=4)
     extended = runs.system_walk(None, checkpoint=folder, replicates=4)
+    assert extended.order == stored.order == 1
     assert_same_walk(extended["A"], stored["A"])
     assert_same_walk(extended["B"], runs.system_walk(stored.problem.steps, replicates=4)["B"])
 

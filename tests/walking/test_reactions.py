@@ -197,11 +197,16 @@ def test_a_system_has_all_that_a_chain_has(tmp_path):
         )
 
     whole = run()
+    whole.save(tmp_path.with_suffix(".nc"))
+    assert jw.load(tmp_path.with_suffix(".nc")).order == whole.order == 2
     for member in whole.members:
         assert (member.counts.sum(axis=2) == member.particles + member.born - member.absorbed).all()
     run(replicates=2, checkpoint=tmp_path)
     for other in (run(batch_size=3, checkpoint=tmp_path), jax.jit(run)(KEY)):
         assert (other["B"].counts == whole["B"].counts).all()
+    first_order = jw.react(system.species, system.reactions, steps=whole.problem.steps)
+    with pytest.raises(ValueError, match=r"different settings.*order"):
+        jw.walk(first_order, {"A": 1.0}, particles=1200, key=KEY, checkpoint=tmp_path)
     batch = jax.vmap(lambda key: run(key)["A"].counts)(jnp.stack([jax.random.key(1), KEY]))
     assert (batch[1] == whole["A"].counts).all()
     streamed = run(keep="moments", observe=lambda u: (u["A"] + u["B"]).max())
