@@ -30,6 +30,10 @@ def plan(scenario: Path) -> None:
         options = Options(**{name: walk[name] for name in Options._fields if name in walk})
         request = Request.checked(model, loaded.start, options)
     report = loaded.notes | describe(loaded.model, request and request.model.problem)
+    if request and request.steps_reason:
+        report["steps"] += f": {request.steps_reason}"
+    if request and model.reactions:
+        report["order"] = f"{model.reaction_order}, of each reaction step"
     report |= _peclet(model.chains) | {"admissible": _admissibility(model.chains)}
     if tolerance := tolerance_for(
         model, loaded.solve.get("tolerance"), loaded.solve.get("method", "step")

@@ -50,8 +50,10 @@ def load_scenario(path: Path, mean: str = "harmonic") -> Scenario:
         if start:
             raise ValueError("With species, give each its own start, as in [species.A.start].")
         space, model, start = _system(sections, chain, notes)
-    elif "reactions" in sections:
-        raise ValueError("Reactions need species. Give each a section, such as [species.A].")
+    elif "reactions" in sections or chain.keys() & {"order", "breaks"}:
+        raise ValueError(
+            "Reactions, order and breaks need species. Give each a section, such as [species.A]."
+        )
     else:
         space = _space(grid, tensor, chain)
         model = build_chain(space, tensor, chain, notes)
@@ -74,7 +76,8 @@ def _space(grid: Section, tensor: Section, chain: Section) -> Space:
 
 
 def _system(sections: Section, chain: Section, notes: dict[str, str]) -> tuple[Space, System, dict]:
-    steps, media, starts = chain.pop("steps", None), {}, {}
+    timing = {key: chain.pop(key, None) for key in ("steps", "order", "breaks")}
+    media, starts = {}, {}
     for name, own in sections["species"].items():
         starts[name] = own.pop("start", {"value": 0})
         if own.pop("moves", True):
@@ -93,7 +96,7 @@ def _system(sections: Section, chain: Section, notes: dict[str, str]) -> tuple[S
     reactions = [
         Reaction(r["equation"], space.read(r["rate"])) for r in sections.get("reactions", [])
     ]
-    system = react(species, reactions, steps=steps)
+    system = react(species, reactions, **timing)
     masks = {name: each.problem.mask for name, each in system.species.items()}
     return space, system, {n: build_start(space, start, masks[n]) for n, start in starts.items()}
 

@@ -41,7 +41,8 @@ SECTIONS = {
         TABLE: "labels",
     }),
     "chain": _keys({
-        NUMBER: "duration steps max_anisotropy",
+        NUMBER: "duration steps order max_anisotropy",
+        NUMBERS: "breaks",
         FLAG: "monotone incompressible",
         WORD: "scheme form mean",
         FILE: "mask target",
@@ -67,7 +68,8 @@ SECTIONS = {
     "output": {"title": TEXT, "times": NUMBERS, "units": TABLE},
 }  # fmt: skip
 # A species may set these for itself, and otherwise takes them from [chain].
-_SPECIES = {k: v for k, v in SECTIONS["chain"].items() if k not in ("duration", "steps")}
+_SHARED = ("duration", "steps", "order", "breaks")
+_SPECIES = {k: v for k, v in SECTIONS["chain"].items() if k not in _SHARED}
 _SPECIES |= {"moves": FLAG, "tensor": TABLE, "start": TABLE}
 _REACTION = {"equation": TEXT, "rate": FIELD}
 _WALL = _keys({FIELD: "fixed flux robin outside", FILE: "where"})

@@ -181,3 +181,14 @@ def test_a_system_is_run_and_its_files_are_replaced(command, tmp_path):
     assert (tmp_path / "out/comparison_I.png").exists()
     assert command("run", EPIDEMIC.replace("I", "J"), "--overwrite")[0] == 0
     assert not (tmp_path / "out/comparison_I.png").exists()
+
+
+def test_the_order_and_breaks_of_a_system_and_the_reason_for_its_steps(load, command):
+    timed = EPIDEMIC.replace(
+        "duration = 1.0", "duration = 1.0, steps = 50, order = 2, breaks = [0.5]"
+    )
+    system = load(timed).model
+    assert (system.steps, system.order, system.breaks) == (50, 2, (0.5,))
+    status, printed = command("plan", EPIDEMIC)
+    assert status == 0
+    assert "to t = 1: enough that few particles react" in printed
