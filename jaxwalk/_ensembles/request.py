@@ -74,11 +74,13 @@ class Request:
         else:
             starts = starts_for(model, start)
             released = release(model, starts, *amounts, options.rounding)
-        model, *steps = walkable_steps(model, starts, released.particle_mass)
+        model, between, reason = walkable_steps(model, starts, released.particle_mass)
         moments = one_of(options.keep, "keep", ("counts", "moments")) == "moments"
         outputs = Outputs(counts=moments or options.observe is None, observe=options.observe)
         schedule = schedule_for(model.problem, options.times)
-        return cls(model, released, previous, schedule, replicates, moments, outputs, *steps)
+        return cls(
+            model, released, previous, schedule, replicates, moments, outputs, between, reason
+        )
 
     @property
     def frame(self) -> Frames:

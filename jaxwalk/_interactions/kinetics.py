@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._chain.cells import Cells
 from .._geometry.tensor import as_device_array
+from .._support.types import Numbers
 from .faults import BAD_RATE, TOO_LONG, Fault
 from .reaction import Rate
 from .system import System
@@ -74,7 +75,8 @@ class Kinetics(eqx.Module):
                 )
             )
             rate = reaction.rate
-            rates.append(rate if callable(rate) or not jnp.ndim(rate) else cells.average(rate))
+            by_site = isinstance(rate, Numbers) and rate.ndim
+            rates.append(cells.average(jnp.asarray(rate)) if by_site else rate)
             masks = [system.species[n].problem.mask for n in reaction.reactants | reaction.products]
             masks = [mask for mask in masks if mask is not None]
             allowed.append(cells.pick(jnp.stack(masks).all(axis=0)) if masks else None)

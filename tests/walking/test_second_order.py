@@ -144,7 +144,7 @@ def test_lone_particles_in_a_cycle_have_the_solution_as_their_mean_even_in_long_
 @pytest.mark.optimised
 @pytest.mark.slow
 def test_the_last_pair_reacts_to_second_order():
-    """At the mean count half a step ahead, n (n - 1) would make this 0.03 too low."""
+    """At the mean count half a step ahead, n (n - 1) would make this 0.04 too low."""
     system = system_of([("2 P -> X", 0.5), ("X -> 2 P", 0.0)], "XP", 1.0, steps=10, order=2)
     _, counts = walks(system, {"P": 2}, replicates=40)
     assert abs(counts["X"].mean() - (1 - np.exp(-1))) < z_limit(1) * stats.sem(counts["X"][0])
