@@ -33,6 +33,8 @@ from ._studies.comparison import compare as compare
 from ._studies.fitting import Fit as Fit
 from ._studies.fitting import FitError as FitError
 from ._studies.fitting import fit_tensor as fit_tensor
+from ._studies.moments import Moments as Moments
+from ._studies.moments import predict_moments as predict_moments
 from ._studies.noise import Noise as Noise
 from ._studies.noise import predict_noise as predict_noise
 from ._studies.sensitivity import Sensitivity as Sensitivity

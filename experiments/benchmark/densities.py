@@ -1,4 +1,4 @@
-"""`solve` and its gradient, by steps and by leaps."""
+"""`solve` and its gradient, by steps and by leaps; and `predict_moments`."""
 
 import functools
 
@@ -56,3 +56,27 @@ def gradients():
     gradient_row("the figure's tensor", figure_chain().lattice, paper_tensor())
     field = rotating_field(unit_box(95), 10)
     gradient_row("a smooth field of 9,216 tensors", unit_box(95), field, max_anisotropy=10)
+
+
+def moments_row(label, model, start, observe):
+    options = {"particle_mass": 1e-8}
+    sides = {
+        "solve": lambda: jw.solve(model, start, observe=observe),
+        "moments": lambda: jw.predict_moments(model, start, observe, **options),
+    }
+    np.testing.assert_allclose(sides["moments"]().mean, sides["solve"]().observed, rtol=1e-3)
+    best = race(sides, 10)
+    times = [f"{1e3 * seconds:.1f}" for seconds in best.values()]
+    print_row(label, *times, f"{best['moments'] / best['solve']:.1f}")
+
+
+def moments():
+    print_header("one summary of", "solve, ms", "predict_moments, ms", "solves")
+    chain, lattice = figure_chain(), unit_box(95)
+    start = jw.initial.box(lattice)
+    moments_row("the figure", chain, jw.initial.box(chain.lattice), lambda u: u[:40].sum())
+    field = jw.discretize(lattice, rotating_field(lattice, 10), duration=0.3)
+    moments_row("a field of 9,216 tensors", field, start, lambda u: u[:40].sum())
+    reactions = [jw.Reaction("A -> 2 A", 2.0), jw.Reaction("2 A -> A", 2.0)]
+    growth = jw.react({"A": jw.discretize(lattice, 0.01, duration=1.0)}, reactions, steps=1000)
+    moments_row("logistic growth on 96 x 96 sites", growth, {"A": start}, lambda u: u["A"].sum())

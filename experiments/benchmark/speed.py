@@ -21,6 +21,7 @@ SECTIONS = {
         leaps.paths,
         densities.solve,
         densities.gradients,
+        densities.moments,
         reactions.reactions,
         stationary.stationary,
         release.release,

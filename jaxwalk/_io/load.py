@@ -20,10 +20,12 @@ from .._results.ensemble import Ensemble
 from .._results.paths import Paths
 from .._results.solution import Solution
 from .._results.species import SystemResult
+from .._studies.moments import Moments
 from .._support.atomic import user_path
 from .._support.memory import require_memory
 
 _SIGNATURE = b"\x89HDF"
+_RECORDS = {record.__name__: record for record in (Moments,)}
 
 
 def load(path: str | os.PathLike) -> Any:
@@ -71,6 +73,13 @@ class _Stored:
     def result(self) -> Any:
         attrs = self._attrs
         units = tuple(json.loads(attrs.get("base_units", "{}")).items())
+        if record := _RECORDS.get(attrs["result"]):
+            stored = json.loads(attrs["settings"]) | {
+                "units": units,
+                "times": self._optional("time"),
+            }
+            stored |= {name: self._unflatten(json.loads(attrs[name])) for name in record._arrays}
+            return record._restored(stored, self._lattice() if "lattice_kind" in attrs else None)
         if attrs["result"] == "SystemResult":
             names = tuple(json.loads(attrs["species"]))
             members = tuple(_Stored(self._dataset, f"{name}.").result() for name in names)
@@ -117,23 +126,26 @@ class _Stored:
             **shared,
         )
 
-    def _problem(self) -> Problem:
-        attrs, tensor = self._attrs, self._array("tensor")
+    def _lattice(self) -> Lattice:
+        attrs = self._attrs
         geometry = [attrs.get(f"lattice_{name}") for name in ("size", "intervals", "origin")]
         # NetCDF stores a list of one as a number.
         geometry: Any = [None if g is None else np.atleast_1d(g).tolist() for g in geometry]
+        with warnings.catch_warnings():
+            # The lattice was meant as it stands, however odd it looks.
+            warnings.simplefilter("ignore")
+            return Lattice(attrs["lattice_kind"], *geometry)
+
+    def _problem(self) -> Problem:
+        attrs, tensor = self._attrs, self._array("tensor")
         walls = {}
         for side, kind in json.loads(attrs.get("walls", "{}")).items():
             names = [field.name for field in dataclasses.fields(WALL_CLASSES[kind])]
             walls[side] = WALL_CLASSES[kind](
                 *(self._optional(wall_variable(side, n)) for n in names)
             )
-        with warnings.catch_warnings():
-            # The lattice was meant as it stands, however odd it looks.
-            warnings.simplefilter("ignore")
-            lattice = Lattice(attrs["lattice_kind"], *geometry)
         return Problem(
-            lattice=lattice,
+            lattice=self._lattice(),
             tensor=tensor,
             duration=float(attrs["duration"]),
             steps=int(attrs["steps"]),

@@ -57,9 +57,11 @@ def add_arrays(dataset: "xarray.Dataset", **arrays: tuple[tuple[str, ...], Any])
         dataset.coords["replicate"] = np.arange(dataset.sizes["replicate"])
 
 
-def add_observed(dataset: "xarray.Dataset", observed: Any, leading: tuple[str, ...]) -> None:
+def add_observed(
+    dataset: "xarray.Dataset", observed: Any, leading: tuple[str, ...], name: str = "observed"
+) -> None:
     leaves: dict[str, np.ndarray] = {}
-    dataset.attrs["observed"] = json.dumps(_flatten(observed, "observed", leaves))
+    dataset.attrs[name] = json.dumps(_flatten(observed, name, leaves))
     for name, values in leaves.items():
         extra = (f"{name}_axis{axis}" for axis in range(values.ndim - len(leading)))
         add_arrays(dataset, **{name: ((*leading, *extra), values)})
