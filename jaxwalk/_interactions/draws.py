@@ -15,8 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._sampling import Chance, Variate, binomial, poisson, variates
-from .._sampling.threefry import Key
+from .._sampling import Chance, Variate, binomial, poisson
 from .._support.platforms import only_if, unfused
 from . import midpoint
 from .faults import MOST_PARTICLES, OVERFLOW, TOO_LONG, Fault
@@ -33,18 +32,22 @@ class ReactionDraws(eqx.Module):
 
     @property
     def working_bytes(self) -> int:
-        return 4 * self.density_of_one.nbytes * (len(self._sequence) + len(self.kinetics.names))
+        return 4 * self.density_of_one.nbytes * (self.draws + len(self.kinetics.names))
+
+    @property
+    def draws(self) -> int:
+        """The variates that each cell takes."""
+        return len(self._sequence)
 
     def spanning(self, steps: Array | int) -> "ReactionDraws":
         """The draws of one reaction step that lasts for `steps` of the model's."""
         return eqx.tree_at(lambda draws: draws.span, self, jnp.asarray(steps, jnp.int32))
 
     def gains(
-        self, key: Key, counts: Sequence[Array], fault: Fault, step: Array
+        self, drawn: list[Variate], counts: Sequence[Array], fault: Fault, step: Array
     ) -> tuple[list[Array | None], Fault]:
         """The change in each species' counts."""
         stoichiometries, sequence = self.kinetics.stoichiometries, self._sequence
-        drawn = variates(key, len(sequence), len(counts[0]), step)
         # Those of first order are so cheap that each kernel makes its own, and drops the others.
         laws = unfused(lambda: self._laws(counts, step), step) if self._is_midpoint else None
         unspent, by_reaction = list(counts), {}

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int32, UInt32
 
+from .._interactions.draws import ReactionDraws
 from .._interactions.faults import MOST_PARTICLES, TOO_MANY_BORN, Fault
-from .._sampling import derive_key, poisson, variates
+from .._sampling import Variate, derive_key, poisson, variates
 from .._sampling.threefry import Key
 from .._support import wide
 from .._support.platforms import unfused
@@ -46,6 +47,14 @@ class State(NamedTuple):
             total = gained.sum(dtype=jnp.int32) + unseen
             entered[species] = wide.add(before, wide.from_int32(total))
         return State(tuple(counts), tuple(entered), self.fault)
+
+    def reacted(self, reactions: ReactionDraws, drawn: list[Variate], step: Array) -> "State":
+        assert self.fault is not None
+        gains, fault = reactions.gains(drawn, self.counts, self.fault, step)
+        state = self._replace(fault=fault)
+        for species, gained in enumerate(gains):
+            state = state if gained is None else state.gaining(species, gained)
+        return state
 
     def with_births(
         self, species: int, key: Key, means: Float[Array, " cells+1"], step: Array

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from .._chain.routes import AbstractRoutes
 from .._chain.transitions import Transitions
 from .._interactions.draws import ReactionDraws
-from .._sampling import Chance, by_outcome, conditional_chances, derive_key, multinomial
+from .._sampling import Chance, by_outcome, conditional_chances, derive_key, multinomial, variates
 from .._sampling.threefry import Key
 from .._support.platforms import loop, unfused
 from .mover import AbstractMover, State, Stream, species_key
@@ -71,11 +71,8 @@ class Stepper(AbstractMover):
                     state = state.with_births(species, own, moves.births, step)
             if self.reactions is None:
                 return state
-            assert state.fault is not None
             own = derive_key(for_reactions, replicate, step)
-            gains, fault = self.reactions.gains(own, state.counts, state.fault, step)
-            for species, gained in enumerate(gains):
-                state = state if gained is None else state.gaining(species, gained)
-            return state._replace(fault=fault)
+            drawn = variates(own, self.reactions.draws, len(state.counts[0]), step)
+            return state.reacted(self.reactions, drawn, step)
 
         return loop(begin, end, one_step, state)
