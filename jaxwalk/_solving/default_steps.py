@@ -82,7 +82,11 @@ def _without_a_start(
     duration, crowded = model.problem.duration, 0.0
     linear = first_order_rate(model.names, model.reactions) * duration
     mass = 0 if particle_mass is None else float(particle_mass)
-    crowd = _CROWD * mass / grid_of(model.lattice).volumes().min()
+    # Sites on a periodic seam share one whole cell.
+    volumes = on_host(model.chains[0].transitions.cells.volumes)
+    grid = grid_of(model.lattice)
+    least_volume = grid.volumes().min() if volumes is None else volumes.min() * grid.interior_volume
+    crowd = _CROWD * mass / float(least_volume)
     for reaction in model.reactions:
         partners = sum(reaction.reactants.values()) - 1
         rate = None if callable(reaction.rate) else on_host(reaction.rate)
