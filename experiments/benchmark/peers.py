@@ -244,7 +244,7 @@ def growing_numba(matrix, birth, pair, template=_GROWING):
 
 
 def individuals_numba(matrix, birth, pair):
-    """The same over a list of individuals, which grows as it must and never visits an empty site."""
+    """The same over a list of individuals, which grows as it must and visits no empty site."""
     return growing_numba(matrix, birth, pair, _INDIVIDUALS)
 
 

@@ -62,7 +62,7 @@ def _method(request: Request, method: str, stride: int | None) -> dict[str, str]
         seconds = 1e-9 * (
             chosen.building / cores() + chosen.step_cost * steps * request.replicates / busy
         )
-        return f"leap, {chosen.stride:,} steps at a time" if chosen.tables else "step", seconds
+        return f"leap, {chosen.stride:,} steps at a time" if chosen.strides else "step", seconds
 
     name, seconds = named(method, stride)
     report = {

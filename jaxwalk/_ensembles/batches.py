@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from .._interactions.faults import NONE, Fault
 from .._support.compile import compiled
 from .._support.platforms import by_platform
+from .._walking.alternator import Alternator
 from .._walking.leaper import Leaper
 from .._walking.mover import State
 from .._walking.walker import Frames, Outputs, Walker
@@ -112,14 +113,31 @@ class Runner:
 
 
 def travel_together(
-    walker: Walker, first: Array, state: State, begin: Array, stops: Array, outputs: Outputs
+    walker: Walker,
+    first: Array,
+    state: State,
+    begin: Array,
+    stops: Array,
+    outputs: Outputs,
+    wanted: Array | bool = True,
 ) -> tuple[State, Frames]:
-    """Replicates `first`, `first + 1` and so on, one for each row of `state`."""
+    """Replicates `first`, `first + 1` and so on, one for each row of `state`.
+
+    Rows that are not `wanted` are idle.
+    """
     rows = first + jnp.arange(len(state.counts[0]), dtype=jnp.uint32), state
 
     def one(row: tuple[Array, State]) -> tuple[State, Frames]:
         return walker.travel(*row, begin, stops, outputs)
 
+    if isinstance(walker.mover, Alternator):
+        # Rows that share a list share its faults, so the idle ones must have none.
+        return one(
+            (
+                rows[0],
+                state._replace(counts=tuple(n * jnp.expand_dims(wanted, -1) for n in state.counts)),
+            )
+        )
     if isinstance(walker.mover, Leaper):
         return by_platform(lambda: lax.map(one, rows), lambda: jax.vmap(one)(rows))
     return jax.vmap(one)(rows)
@@ -152,8 +170,8 @@ def _travel(
     def on_device(index: Array, whole: tuple, state: State) -> tuple:
         (walker, (first, stop), begin, stops), width = whole, len(state.counts[0])
         first += index * width
-        state, frames = travel_together(walker, first, state, begin, stops, outputs)
         wanted = first + jnp.arange(width, dtype=jnp.uint32) < stop
+        state, frames = travel_together(walker, first, state, begin, stops, outputs, wanted)
         fault = state.fault and state.fault.earliest(wanted)
         return state, frames, jax.tree.map(lambda leaf: leaf[None], fault)
 

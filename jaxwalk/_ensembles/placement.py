@@ -14,6 +14,8 @@ from .sums import WIDEST_BATCH
 
 # Cells side by side. A CPU core wants them in its cache; an accelerator wants all it can get.
 _CPU_CELLS, _ACCELERATOR_CELLS = 2**13, 2**26
+# A list of particles wants as many, and reads only the parts of its grid where they are.
+_CPU_GRID = 2**18
 # Nanoseconds between returns to Python, for progress and Ctrl-C; and the least worth a call.
 _LEG, _SHORTEST_BATCH = 2.5e8, 2e7
 # A modest accelerator against one core, and what it spends on launching a step's kernels.
@@ -69,20 +71,27 @@ def place(
     cost = width * needs.plan.step_cost
     if not on_cpu:
         cost = cost / _ACCELERATOR_SPEED + _LAUNCHES / needs.plan.stride
+    # A list is worked through in blocks that are too short to split.
+    long_loops = width * needs.cells >= WORTH_SPLITTING and not (
+        needs.plan.pooled and needs.plan.tables
+    )
     return Placement(
         devices,
         width,
         threads,
         in_progress=min(_DEPTH * threads, affordable) if threads > 1 else 1,
-        split_loops=threads * len(devices) < cores() and width * needs.cells >= WORTH_SPLITTING,
+        split_loops=threads * len(devices) < cores() and long_loops,
         leg=max(1, int(min(_LEG / cost, 2**30)) // needs.plan.grain) * needs.plan.grain,
     )
 
 
 def cpu_width(needs: ReplicateNeeds, replicates: int) -> int:
-    """Leaping replicates run in turn, so that a batch only spreads the cost of its call."""
+    """A chain's leaping replicates run in turn, so a batch only spreads the cost of its call."""
     wanted = _CPU_CELLS // needs.cells
-    if needs.plan.tables:
+    if needs.plan.pooled:
+        listed = _CPU_CELLS // max(needs.plan.particles, 1)
+        wanted = max(wanted, min(listed, _CPU_GRID // needs.cells))
+    elif needs.plan.strides:
         wanted = min(
             _SHORTEST_BATCH // (needs.plan.step_cost * max(needs.steps, 1)), replicates / 2, 256
         )

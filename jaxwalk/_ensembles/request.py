@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._chain.chain import walkable
 from .._geometry.lattice import grid_of
 from .._model.model import Model
 from .._model.start import Start, starts_for
@@ -123,21 +122,19 @@ class Request:
         released, stops = self.release, self.schedule.stops
         if method == "step" or is_traced((self.model, released, stops)):
             return plan_walk(self.model, None, method, stride)
-        occupied = np.asarray(released.counts if released.shares is None else released.shares)[0]
-        sizes = np.asarray(stops), self.replicates, int(np.asarray(released.particles)[0])
-        workload = Workload(*sizes, occupied, self._density_of_one())
+        occupied = np.asarray(released.counts if released.shares is None else released.shares)
+        sizes = np.asarray(stops), self.replicates, np.asarray(released.particles)
+        workload = Workload(*sizes, occupied, self._density_of_one(), self.moves_per_reaction_step)
         return outside_jit(plan_walk, self.model, workload, method, stride)
 
     def walker(self, key: PRNGKeyArray, plan: Plan, progress: bool | None) -> Walker:
-        mover, released = None, self.release
-        if plan.tables:
-            mover = outside_jit(
-                Leaper.of, walkable(self.model.chains[0]), plan, self._density_of_one(), progress
-            )
+        leaper, released = None, self.release
+        if plan.strides:
+            leaper = outside_jit(Leaper.of, self.model, plan, self._density_of_one(), progress)
         if self.previous is None:
-            return Walker.prepare(self.model, released, key, mover=mover)
+            return Walker.prepare(self.model, released, key, leaper=leaper)
         return Walker.prepare(
-            self.model, released._replace(shares=None), key, self.previous.legs, mover
+            self.model, released._replace(shares=None), key, self.previous.legs, leaper
         )
 
     def _density_of_one(self) -> np.ndarray:

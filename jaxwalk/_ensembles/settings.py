@@ -47,7 +47,7 @@ def run_settings(request: Request, plan: Plan, walker: Walker) -> Settings:
         "times": digest(request.schedule.stops),
         "keep": "moments" if request.moments else "counts",
         "observe": observe and _sample(observe, walker, at_sites, scale),
-        "method or stride": plan.stride if plan.tables else None,
+        "method or stride": plan.stride if plan.strides else None,
     }
     if not model.is_chain:
         rates = [reaction.rate for reaction in model.reactions]

@@ -60,7 +60,7 @@ def _run(
             own = jax.tree.map(lambda counts: counts.at[rows].get(mode="clip"), given)
             state = begin_together(walker, first, own, width)
             state, frames = travel_together(
-                walker, first, state, jnp.int32(0), jnp.asarray(stops), outputs
+                walker, first, state, jnp.int32(0), jnp.asarray(stops), outputs, rows < replicates
             )
             fault = state.fault and state.fault.earliest(rows < replicates)
             after = sums and sums.plus(frames, rows < replicates, jnp.arange(len(stops)))

@@ -98,6 +98,7 @@ def walk(  # pyright: ignore[reportInconsistentOverload]
         devices: by default all of `jax.devices()`, on every host. Inside `jit`, the caller's.
         method: "step" draws each site's moves at every step, at one cost for any count. "leap"
             draws many steps at once for each particle, with the same law. "auto" picks the faster.
+            A system leaps between its reaction steps; if `react` was given steps, "auto" steps.
         stride: the steps in one leap. By default it is chosen for speed.
     """
     options = Options(particles, particle_mass, replicates, times, keep, observe, rounding)

@@ -34,7 +34,12 @@ class Fault(NamedTuple):
         return cls(jnp.int32(NONE), jnp.int32(0), jnp.int32(0), jnp.float32(0))
 
     def noting(
-        self, happened: Array, kind: int, culprit: Array | int, step: Array, size: Array | int = 0
+        self,
+        happened: Array,
+        kind: Array | int,
+        culprit: Array | int,
+        step: Array,
+        size: Array | int = 0,
     ) -> "Fault":
         new = happened & (self.kind == NONE)
         found = zip((kind, culprit, step, size), self, strict=True)

@@ -18,7 +18,7 @@ _DOMAIN = np.frombuffer(b"jaxwalk!", "<u4")
 Key = UInt32[Array, "2"]
 
 
-def threefry(key: Key, first: Array, second: Array) -> tuple[Array, Array]:
+def threefry(key: Key | tuple[Array, Array], first: Array, second: Array) -> tuple[Array, Array]:
     """Encrypt each pair of counter words."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     first, second = first + schedule[0], second + schedule[1]

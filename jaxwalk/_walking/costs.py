@@ -12,6 +12,7 @@ import numpy as np
 
 from .._chain.chain import Chain
 from .._chain.routes import Shifts
+from .._model.model import Model
 from .._sampling.alias import FIELDS
 from .rows import Neighbourhoods, evolving_cost
 
@@ -23,21 +24,68 @@ _PRODUCT, _ENTRY = 4.0, 75
 _DRAW_BYTES, _DRAW = (3e5, 2e6, 3e7, 3e8), (3.4, 4.4, 9.0, 14.0)
 # Listing a particle and counting it again, and a cell's part in that.
 _PARTICLE, _CELL = 6.0, 6.0
+# Among reactions: listing a particle, a cell's part in that, and finding a listed particle's cell.
+_POOLED_PARTICLE, _POOLED_CELL, _LISTED = 6.0, 3.0, 8.0
 _TABLE, _PROBED = 3e6, 8
 BYTES_PER_ENTRY = 4 * FIELDS
+# With more particles than this for each cell, it is cheaper to visit every cell than to list them.
+LISTED_SHARE = 0.5
 # Larger lattices are too slow to hash for a mere estimate, beyond this many steps.
 _COMPARED = 4
 
 
 def stepping_cost(chains: tuple[Chain, ...], reactions: int = 0) -> float:
     """Of one step of one replicate."""
-    draws = 1.5 * reactions
-    for each in (chain.transitions for chain in chains):
-        draws += len(each.moving) + (each.absorbing is not None) + 1.5 * (each.births is not None)
-    return _TURN + _BINOMIAL * draws * chains[0].transitions.cells.count
+    each = _moving_cost(chains) + _reacting_cost(reactions)
+    return _TURN + each * chains[0].transitions.cells.count
+
+
+def _moving_cost(chains: tuple[Chain, ...]) -> float:
+    """Of one cell's step."""
+    return _BINOMIAL * sum(
+        len(each.moving) + (each.absorbing is not None) + 1.5 * (each.births is not None)
+        for each in (chain.transitions for chain in chains)
+    )
+
+
+def _reacting_cost(reactions: int) -> float:
+    """Of one cell's reaction step."""
+    return 1.5 * _BINOMIAL * reactions
+
+
+class TurnCosts:
+    """Of a system's leap and the reaction step after it, in one replicate."""
+
+    def __init__(self, model: Model, stride: int, draw: float) -> None:
+        self._cells, self._lists = model.chains[0].transitions.cells.count, can_be_listed(model)
+        self._stepping = stride * _moving_cost(model.chains)
+        self._reacting, self._particle = (
+            _reacting_cost(len(model.reactions)),
+            draw + _POOLED_PARTICLE,
+        )
+
+    @property
+    def most_particles(self) -> float:
+        """With more than these, it is cheaper to step."""
+        return self._cells * max(self._stepping - _POOLED_CELL, 1) / self._particle
+
+    def of(self, moving: float, still: float) -> float:
+        if moving > self.most_particles:
+            return self._cells * (self._stepping + self._reacting)
+        if self._lists and moving + still < LISTED_SHARE * self._cells:
+            return (1 + moving + still) * (self._particle + _LISTED + self._reacting)
+        return moving * self._particle + self._cells * (_POOLED_CELL + self._reacting)
+
+
+def can_be_listed(model: Model) -> bool:
+    """Whether nothing happens where there is no particle. A rate function may read any site."""
+    local = [bool(r.reactants) and not callable(r.rate) for r in model.reactions]
+    return bool(local) and all(local) and all(c.transitions.births is None for c in model.chains)
 
 
 class TableCost(NamedTuple):
+    host: Neighbourhoods
+    stride: int
     sparse: bool  # whether its rows come from sparse products, shared among like cells
     building: float
     entries: float
@@ -67,8 +115,10 @@ class LeapCosts:
         rows = cells if rows is None else rows
         if kinds * by_products + hashing < cells * by_solving:
             rows = min(rows, kinds)
-            return TableCost(True, _TABLE + hashing + rows * by_products, rows * width, width)
-        return TableCost(False, _TABLE + rows * by_solving, rows * width, width)
+            return TableCost(
+                self.host, stride, True, _TABLE + hashing + rows * by_products, rows * width, width
+            )
+        return TableCost(self.host, stride, False, _TABLE + rows * by_solving, rows * width, width)
 
     def listing(self, particles: float) -> float:
         """Of turning counts into particles and back."""

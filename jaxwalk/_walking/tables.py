@@ -32,11 +32,11 @@ class Piece(NamedTuple):
 
 
 class Tables(eqx.Module):
-    """For each stride, `first` and `widths` place each cell's row, and last that of the removed."""
+    """In each table, `first` and `widths` place each cell's row, and last that of the removed."""
 
     entries: Int32[Array, " 3*entries"]
-    first: Int32[Array, "strides cells+1"]
-    widths: Int32[Array, "strides cells+1"]
+    first: Int32[Array, "tables cells+1"]
+    widths: Int32[Array, "tables cells+1"]
 
     @classmethod
     def of(cls, pieces: list[Piece], row_of: np.ndarray) -> "Tables":
@@ -53,11 +53,17 @@ class Tables(eqx.Module):
         return cls(*map(jax.device_put, (entries.ravel(), *places)))
 
     def drawing(self, level: Array | int) -> Callable[[Array, Array], Array]:
-        """For one stride: from particles' cells and words, the outcomes of their rows."""
+        """For one table: from particles' cells and words, the outcomes of their rows."""
         first, widths = self.first[level], self.widths[level]
         return lambda cells, words: alias_draw(
             self.entries, take(first, cells), take(widths, cells), words
         )
+
+    def draw(self, levels: Array, cells: Array, words: Array) -> Array:
+        """The same, from a table of each particle's own."""
+        at = levels * self.first.shape[1] + cells
+        first, widths = (take(each.ravel(), at) for each in (self.first, self.widths))
+        return alias_draw(self.entries, first, widths, words)
 
     def moved(self, cells: Array, offsets: Array) -> Array:
         return (cells + offsets).clip(max=self.first.shape[1] - 1)
@@ -73,15 +79,14 @@ def aliased(rows: Rows = _STAYS_REMOVED) -> Piece:
 
 
 def build_tables(plan: Plan, progress: bool | None) -> Tables:
-    assert plan.costs is not None
-    host = plan.costs.host
-    wanted = np.arange(host.count) if plan.only_from is None else plan.only_from
-    row_of, jobs, built = np.zeros((len(plan.tables), host.count + 1), int), [], 1
-    for level, (stride, cost) in enumerate(plan.tables.items()):
-        alike = _first_alike(host, stride) if cost.sparse else np.arange(host.count)
+    count = plan.tables[0].host.count
+    wanted = np.arange(count) if plan.only_from is None else plan.only_from
+    row_of, jobs, built = np.zeros((len(plan.tables), count + 1), int), [], 1
+    for level, table in enumerate(plan.tables):
+        alike = _first_alike(table.host, table.stride) if table.sparse else np.arange(count)
         cells, rows = np.unique(alike[wanted], return_inverse=True)
         row_of[level, wanted], built = built + rows, built + len(cells)
-        jobs += _jobs(host, stride, cost, cells)
+        jobs += _jobs(table, cells)
 
     bar = Progress(progress, total=built - 1, name="tables", unit="row")
     with contextlib.closing(bar), workers(cores()) as submit:
@@ -99,11 +104,10 @@ def _first_alike(host: Neighbourhoods, stride: int) -> np.ndarray:
     return first[kind]
 
 
-def _jobs(
-    host: Neighbourhoods, stride: int, cost: TableCost, cells: np.ndarray
-) -> Sequence[Callable]:
-    if cost.sparse:
-        size = max(1, min(int(_JOB / cost.width), -(-len(cells) // cores())))
+def _jobs(table: TableCost, cells: np.ndarray) -> Sequence[Callable]:
+    host, stride = table.host, table.stride
+    if table.sparse:
+        size = max(1, min(int(_JOB / table.width), -(-len(cells) // cores())))
         rows = functools.partial(host.sparse_rows, stride=stride)
     else:
         size = max(1, min(_JOB // host.count, 64))

@@ -1,8 +1,10 @@
 """One replicate of the walk: the same on every device, whatever runs beside it."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
@@ -24,6 +26,9 @@ from .._sampling import (
 from .._sampling.threefry import Key
 from .._support import wide
 from .._support.types import Numbers
+from .alternator import Alternator
+from .costs import can_be_listed
+from .leaper import Leaper
 from .mover import AbstractMover, State, Stream, species_key
 from .rounding import Release
 from .stepper import SEAMS, Moves, Stepper
@@ -63,11 +68,12 @@ class Walker(eqx.Module):
         release: Release,
         key: PRNGKeyArray,
         legs: int = 0,
-        mover: AbstractMover | None = None,
+        leaper: Leaper | None = None,
     ) -> "Walker":
-        """Without a `mover`, it steps. `legs` counts the walks that this one goes on from."""
+        """Without a `leaper`, it steps. `legs` counts the walks that this one goes on from."""
         numbers = model.lattice.volumes, key, jnp.asarray(legs, jnp.int32)
-        return _prepare(model.dynamics(walking=True), mover, release, *numbers, model.can_gain)
+        kinds = model.is_chain, model.can_gain, can_be_listed(model)
+        return _prepare(model.dynamics(walking=True), leaper, release, *numbers, *kinds)
 
     def begin(self, replicate: Array, given: tuple[Array, ...] | None = None) -> State:
         """From the counts by site that are `given`, or else from the start."""
@@ -87,16 +93,21 @@ class Walker(eqx.Module):
     def travel(
         self, replicate: Array, state: State, begin: Array, stops: Array, outputs: Outputs
     ) -> tuple[State, Frames]:
-        """Walk on from step `begin`, reading a frame at each of the rising `stops`."""
+        """Walk on from step `begin`, reading a frame at each of the rising `stops`.
+
+        An `Alternator` takes a batch of replicates, and its frames have their rows first.
+        """
 
         def to_next_stop(
             carry: tuple[State, Array], stop: Array
         ) -> tuple[tuple[State, Array], Frames]:
             state = self.mover.advance(self.key, replicate, *carry, stop)
-            return (state, stop), self.read(replicate, stop, state, outputs)
+            read = functools.partial(self.read, outputs=outputs)
+            read = jax.vmap(read, (0, None, 0)) if replicate.ndim else read
+            return (state, stop), read(replicate, stop, state)
 
         (state, _), frames = lax.scan(to_next_stop, (state, begin), stops)
-        return state, frames
+        return state, jax.tree.map(lambda a: a.swapaxes(0, replicate.ndim), frames)
 
     def read(self, replicate: Array, step: Array, state: State, outputs: Outputs) -> Frames:
         at_sites = tuple(
@@ -133,19 +144,25 @@ class Walker(eqx.Module):
 @eqx.filter_jit
 def _prepare(
     dynamics: Dynamics,
-    mover: AbstractMover | None,
+    leaper: Leaper | None,
     release: Release,
     volumes: Array,
     key: Array,
     legs: Array,
+    is_chain: bool,
     gains: bool,
+    lists: bool,
 ) -> Walker:
     species, root, mass = dynamics.species, root_key(key), jnp.asarray(release.particle_mass)
     cells = species[0].cells
-    if mover is None:
+    mover = leaper
+    if mover is None or not is_chain:
         one = mass / cells.total(volumes)
         reactions = dynamics.kinetics and ReactionDraws(dynamics.kinetics, one)
-        mover = Stepper(tuple(Moves.of(each, one) for each in species), reactions)
+        moves = tuple(Moves.of(each, one) for each in species)
+        mover = Stepper(moves, reactions)
+        if leaper is not None:
+            mover = Alternator(leaper, Stepper(moves, None), reactions, lists)
     shares = release.shares
     return Walker(
         cells,
