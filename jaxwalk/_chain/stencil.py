@@ -29,11 +29,18 @@ class Stencil(eqx.Module):
     def with_source(self, source: Array | None) -> "Stencil":
         return dataclasses.replace(self, source=source)
 
+    def compacted(self) -> "Stencil":
+        """Faster on a large table, and the same but for rounding. Its pulls are not by slot."""
+        if (routes := self.routes.compacted()) is self.routes:
+            return self
+        pulls = routes.split(self.routes.joined(self.pulls))
+        return dataclasses.replace(self, pulls=pulls, routes=routes)
+
     def transposed(self, volumes: Array | None = None) -> "Stencil":
         """Of the linear part; with `volumes`, the adjoint in the inner product that they weight."""
         if not self.pulls:
             return self.with_source(None)
-        pulls = jnp.vstack(self.pulls)
+        pulls = self.routes.joined(self.pulls)
         if volumes is None:
             back = self.routes.opposite(pulls)
         else:
@@ -43,10 +50,8 @@ class Stencil(eqx.Module):
 
     def spectral_bound(self) -> Array:
         """Gershgorin's, on the change in one step."""
-        rows = [abs(pull).reshape(-1, self.cells).sum(axis=0) for pull in self.pulls]
-        return jnp.max(
-            2 * sum(rows, jnp.zeros(self.cells)) - (0 if self.gain is None else self.gain)
-        )
+        sizes = self.routes.summed([*map(abs, self.pulls), jnp.zeros(self.cells)])
+        return jnp.max(2 * sizes - (0 if self.gain is None else self.gain))
 
     def pad(self, values: Array) -> Array:
         return jnp.pad(values, self.routes.halo)
@@ -73,14 +78,17 @@ class Stencil(eqx.Module):
         here = self.read(buffer, at)
         far_ends = self.routes.destinations(buffer, at + self.routes.halo, self.cells)
         own = [] if self.gain is None else [here]
-        return [*(there - here for there in far_ends), *own, *[1] * (self.source is not None)]
+        differences = map(jnp.subtract, far_ends, self.routes.origins(here, len(far_ends)))
+        return [*differences, *own, *[1] * (self.source is not None)]
+
+    def derivatives(self, adjoint: Array, buffer: Array, at: Array | int = 0) -> list[Array]:
+        """Of the change's inner product with `adjoint`, by each of the coefficients."""
+        origins = self.routes.origins(adjoint, len(self.coefficients))
+        return list(map(jnp.multiply, origins, self.factors(buffer, at)))
 
     def change(self, buffer: Array, at: Array | int = 0) -> Array:
-        terms = map(jnp.multiply, self.coefficients, self.factors(buffer, at))
-        first, *others = [t.sum(axis=0) if t.ndim > 1 else t for t in terms] or [
-            jnp.zeros(self.cells)
-        ]
-        return sum(others, first)
+        terms = list(map(jnp.multiply, self.coefficients, self.factors(buffer, at)))
+        return self.routes.summed(terms or [jnp.zeros(self.cells)])
 
     def step(self, buffer: Array, active: Array | bool = True, at: Array | int = 0) -> Array:
         """The next values, not padded; the same values unless `active`."""

@@ -105,7 +105,7 @@ def tabled_links(domain: Domain, uses: np.ndarray) -> Links:
         code, tails, heads, share = edges.pop()
         for slots, opposites, move in ((tails, heads, code), (heads, tails, -code)):
             back[slots], moves[slots], shares[slots] = opposites, move, share
-    routes = Table(*jax.device_put((back.reshape(shape) % count, back.reshape(shape))))
+    routes = Table.of(back.reshape(shape))
     return _links(domain, routes, moves.reshape(shape), shares.reshape(shape), cuts)
 
 

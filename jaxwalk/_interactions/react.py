@@ -142,7 +142,7 @@ def _spread_out(transitions: Transitions, cells: Cells) -> Transitions:
     back = unused.at[:, places].set(routes.back // own.count * cells.count + places[routes.targets])
     by_cell = (getattr(transitions, n) for n in ("moving", "absorbing", "births", "held", "moves"))
     arrays: list = list(map(spread, by_cell))
-    table = Table(back % cells.count, back)
+    table = Table.of(back)
     return Transitions(cells, table, *arrays, balanced=transitions.balanced)
 
 

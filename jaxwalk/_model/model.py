@@ -8,9 +8,11 @@ import equinox as eqx
 import jax
 
 from .._chain.chain import Chain, walkable
+from .._chain.routes import Table
 from .._chain.transitions import Transitions
 from .._interactions.kinetics import Kinetics
 from .._interactions.system import System, on_steps
+from .._support.compile import WORTH_SPLITTING
 
 T = TypeVar("T")
 
@@ -50,6 +52,14 @@ class Model(System):
     def can_gain(self) -> bool:
         """Whether a walk must count the particles that are added."""
         return not self.is_chain or self.chains[0].transitions.births is not None
+
+    @property
+    def worth_splitting(self) -> bool:
+        """Whether a step of its densities is work enough for several threads."""
+        return any(
+            t.cells.count >= WORTH_SPLITTING or (isinstance(t.routes, Table) and t.routes.is_large)
+            for t in (chain.transitions for chain in self.chains)
+        )
 
     def dynamics(self, walking: bool = False) -> Dynamics:
         species = tuple(walkable(c) if walking else c.transitions for c in self.chains)

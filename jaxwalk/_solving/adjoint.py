@@ -90,18 +90,18 @@ def slope_pulled_back(
         lambda field, values: field.beside_moves(values, step), field, values, adjoint, sums
     )
     parts = zip(field.stencils, sums.stencils, values, adjoint.values, strict=True)
-    totals = [stencil_sums(total, (by, s.factors(s.pad(u)))) for s, total, u, by in parts]
+    totals = [stencil_sums(total, s.derivatives(by, s.pad(u))) for s, total, u, by in parts]
     moved = field.with_stencils(backward).moves(adjoint.values)
     return sums.with_stencils(totals), added(moved, local)
 
 
-def stencil_sums(sums: Stencil, *products: tuple[Array, Sequence]) -> Stencil:
-    """Each product is an adjoint with the `factors` of the step that it follows."""
+def stencil_sums(sums: Stencil, *products: Sequence[Array]) -> Stencil:
+    """`sums` plus each of these `Stencil.derivatives`."""
 
     def plus(total: Array | None, index: int) -> Array | None:
         if total is None:
             return None
-        first, *others = (adjoint * factors[index] for adjoint, factors in products)
+        first, *others = (product[index] for product in products)
         return total + sum(others, first)
 
     pulls = [plus(total, slot) for slot, total in enumerate(sums.pulls)]

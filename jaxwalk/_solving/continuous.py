@@ -46,7 +46,7 @@ def continuous_field(dynamics: Dynamics, starts: Sequence[Array]) -> tuple[Field
         values.append(jnp.where(held, 0 if each.births is None else each.births, start))
         lost.append(None if each.absorbing is None else jnp.where(held, start, 0))
     field = Field.of(dataclasses.replace(dynamics, species=tuple(species)), counting=True)
-    return field, State.of(Amounts(tuple(values), tuple(lost)))
+    return field.compacted(), State.of(Amounts(tuple(values), tuple(lost)))
 
 
 @eqx.filter_custom_jvp

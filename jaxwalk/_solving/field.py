@@ -82,6 +82,9 @@ class Field(eqx.Module):
     def with_stencils(self, stencils: Sequence[Stencil]) -> "Field":
         return dataclasses.replace(self, stencils=tuple(stencils))
 
+    def compacted(self) -> "Field":
+        return self.with_stencils([stencil.compacted() for stencil in self.stencils])
+
     def about(self, bases: Sequence[Array]) -> list[Stencil]:
         """Stencils for the offsets from these densities."""
         return list(map(Stencil.with_source, self.stencils, self.moves(bases)))

@@ -82,7 +82,7 @@ def run_frames(
     method: AbstractMethod,
     observe: Observe | None,
 ) -> tuple[Frame, Fault]:
-    field, reader = Field.of(dynamics), Reader.of(dynamics, starts, observe)
+    field, reader = Field.of(dynamics).compacted(), Reader.of(dynamics, starts, observe)
     return scan_frames(method, field, field.state(reader.starts), stops, reader)
 
 

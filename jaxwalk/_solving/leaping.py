@@ -124,13 +124,13 @@ class Leaping(AbstractMethod):
                     stencil.add(stencil.read(growth), now.adjoint, spare.adjoint),
                     growth,
                     stencil.add(weight * adjoint, now.by_first, spare.by_first),
-                    stencil_sums(now.totals, (2 * adjoint, linear.factors(sums))),
+                    stencil_sums(now.totals, linear.derivatives(2 * adjoint, sums)),
                 )
 
             buffers = map(stencil.pad, (sums, increments, cotangent, 2 * cotangent, 0 * values))
             swept = _Sweep(*buffers, totals=totals.with_source(None))
             *_, padded, own = alternate(undo_term, swept, weights.terms)
-            product = stencil.read(padded), stencil.factors(start)
+            product = stencil.derivatives(stencil.read(padded), start)
             totals = stencil_sums(own.with_source(totals.source), product)
             return totals, cotangent + backward.change(padded)
 

@@ -1,6 +1,6 @@
 """The deterministic solution: a chain applied to a density."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TypedDict, Unpack, overload
 
 import jax
@@ -16,7 +16,7 @@ from .._results.schedule import continuous_schedule, schedule_for
 from .._results.solution import Solution
 from .._results.species import SystemResult, result_of
 from .._support.checks import length_of
-from .._support.compile import WORTH_SPLITTING, compiled
+from .._support.compile import compiled
 from .._support.memory import require_memory, tree_bytes
 from .._support.types import Values
 from .choice import density_method
@@ -77,12 +77,12 @@ def solve(  # pyright: ignore[reportInconsistentOverload]
     if (tolerance := tolerance_for(model, tolerance, method)) is None:
         schedule = schedule_for(model.problem, times)
         chosen = density_method(model, schedule.stops, method)
-        run = _compiled(run_frames, model)
+        run = compiled(run_frames, split_loops=model.worth_splitting)
         frames, fault = run(model.dynamics(), starts, schedule.stops, chosen, observe)
         method, errors = chosen.name, None
     else:
         schedule, pieces = continuous_schedule(model.problem, times, model.breaks or ())
-        run = _compiled(run_continuously, model)
+        run = compiled(run_continuously, split_loops=model.worth_splitting)
         frames, errors, fault = run(
             model.dynamics(), starts, pieces, as_device_array(tolerance), observe
         )
@@ -105,7 +105,3 @@ def solve(  # pyright: ignore[reportInconsistentOverload]
         for k, own in enumerate(model.chains)
     ]
     return result_of(model, members, observed)
-
-
-def _compiled(run: Callable, model: Model) -> Callable:
-    return compiled(run, split_loops=model.chains[0].transitions.cells.count >= WORTH_SPLITTING)

@@ -193,9 +193,8 @@ class _Sweep:
             totals = []
             for k, (stencil, total) in enumerate(zip(stencils, sums.stencils, strict=True)):
                 products = [
-                    (
-                        jnp.where(own < self._end, stencil.read(by[k]), 0),
-                        stencil.factors(before[k], at[k]),
+                    stencil.derivatives(
+                        jnp.where(own < self._end, stencil.read(by[k]), 0), before[k], at[k]
                     )
                     for own, by, before in ((step, by_even, even), (step + 1, by_odd, odd))
                 ]
