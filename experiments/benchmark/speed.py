@@ -9,7 +9,7 @@ import sys
 
 import jax
 
-from benchmark import densities, leaps, reactions, release, stationary, walks
+from benchmark import brains, densities, leaps, reactions, release, stationary, walks
 from benchmark.timing import CORES
 
 SECTIONS = {
@@ -21,6 +21,7 @@ SECTIONS = {
         leaps.paths,
         densities.solve,
         densities.gradients,
+        brains.brains,
         densities.moments,
         reactions.reactions,
         stationary.stationary,
