@@ -89,7 +89,7 @@ class StepNoise(eqx.Module):
             for w, held in zip(worths, kinetics.held, strict=True)
         ]
         outcomes, rivals = [], [[] for _ in moved]
-        events = kinetics.events(amounts, step)[0]
+        events = kinetics.stages(amounts, step)[-1].events
         for reaction, count in zip(kinetics.stoichiometries, events, strict=True):
             first, *others = (by * w for by, w in zip(reaction.change, free, strict=True) if by)
             effect, uses = sum(others, first), reaction.uses

@@ -6,8 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._chain.chain import require_steps
-from .._chain.steps import chain_steps, fastest_rate, reaction_steps
-from .._interactions.react import first_order_rate
+from .._chain.steps import chain_steps, fastest_rate, round_steps
 from .._model.model import Model
 from .._results.schedule import schedule_for
 from .._solving.default_steps import walkable_steps
@@ -24,10 +23,7 @@ def on_walk_steps(model: Model, starts: Sequence[Numbers], particle_mass: Number
         # A whole number of steps may come back from float32 a little larger.
         needs = [(c.problem, float(fastest_rate(c.transitions)) * (1 - 5e-7)) for c in known.chains]
         steps = max(chain_steps(*each) for each in needs).number
-        if model.reactions:
-            events = first_order_rate(known.names, known.reactions) * known.problem.duration
-            steps = reaction_steps(steps, events).number
-        model = model.with_steps(steps)
+        model = model.with_steps(max(steps, round_steps(steps)) if model.reactions else steps)
     return walkable_steps(model, starts, particle_mass).model
 
 
