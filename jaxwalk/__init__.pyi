@@ -30,9 +30,12 @@ from ._stationary.answers import exit_time as exit_time
 from ._stationary.answers import steady_state as steady_state
 from ._studies.comparison import Comparison as Comparison
 from ._studies.comparison import compare as compare
-from ._studies.fitting import Fit as Fit
-from ._studies.fitting import FitError as FitError
-from ._studies.fitting import fit_tensor as fit_tensor
+from ._studies.fitting.estimate import Estimate as Estimate
+from ._studies.fitting.estimate import Profile as Profile
+from ._studies.fitting.fit import fit as fit
+from ._studies.fitting.tensor import Fit as Fit
+from ._studies.fitting.tensor import FitError as FitError
+from ._studies.fitting.tensor import fit_tensor as fit_tensor
 from ._studies.moments import Moments as Moments
 from ._studies.moments import predict_moments as predict_moments
 from ._studies.noise import Noise as Noise

@@ -34,7 +34,7 @@ from .flow import check_incompressible, check_outflow, warn_of_blocked_flow
 from .incompressible import divergence_free
 from .landscape import Landscape, scaled_by
 from .rates import Supply
-from .validator import Validator
+from .validator import GIVING_NAN, Validator
 
 
 def discretize(
@@ -101,6 +101,7 @@ def discretize(
     """
     domain = Domain.checked(lattice, boundary, mask, target)
     duration = positive_number(duration, "duration")
+    invalid = "nan" if GIVING_NAN.get() else invalid
     validator = Validator(one_of(invalid, "invalid", ("raise", "nan")))
     given = resolve_tensor(lattice, tensor, domain.mask, domain.periodic, validator.require)
     tensor = validator.valid_or(given, np.diag(domain.grid.unit**2) / duration)

@@ -1,6 +1,9 @@
 """Whether coefficients make a valid chain, and what happens if they do not."""
 
+import contextlib
+import contextvars
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,6 +23,18 @@ from .assembly import Assembly, lattice_anisotropy, too_anisotropic
 from .edges import Edges
 
 T = TypeVar("T")
+
+GIVING_NAN = contextvars.ContextVar("giving_nan", default=False)
+
+
+@contextlib.contextmanager
+def giving_nan() -> Iterator[None]:
+    """Chains made within have invalid="nan", so that a search can try a user's model anywhere."""
+    token = GIVING_NAN.set(True)
+    try:
+        yield
+    finally:
+        GIVING_NAN.reset(token)
 
 
 class Validator:

@@ -12,7 +12,12 @@ class Progress:
     """Counts steps of single replicates, or other units. `show=None` decides for itself."""
 
     def __init__(
-        self, show: bool | None, total: int, done: int = 0, name: str = "walk", unit: str = "step"
+        self,
+        show: bool | None,
+        total: int | None,
+        done: int = 0,
+        name: str = "walk",
+        unit: str = "step",
     ) -> None:
         self._bar = None
         notebook = "ipykernel" in sys.modules

@@ -1,5 +1,1 @@
-"""Recovering a constant tensor from observed densities."""
-
-from .fit import Fit, FitError, fit_tensor
-
-__all__ = ["Fit", "FitError", "fit_tensor"]
+"""Fitting by weighted least squares: any model, and a constant tensor with no model to write."""

@@ -1,205 +1,215 @@
-"""The public face of fitting: checking the data and reporting the result."""
+"""Fitting any parameters of any model: checking the request, and reporting the estimate."""
 
-import statistics
-from typing import Any
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Mapping
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import PyTree
 
-from ..._assembly.assembly import assemble
-from ..._assembly.discretize import checked_anisotropy, choose_scheme
-from ..._chain.problem import COEFFICIENTS
-from ..._domain.domain import Domain
-from ..._geometry.lattice import Lattice
-from ..._geometry.tensor import as_device_array, checked_tensor
-from ..._model.start import checked_start, looks_like_counts
-from ..._results.ensemble import Ensemble
-from ..._results.solution import Solution
-from ..._solving.leaping import Leaping
-from ..._support.checks import real_array, warn, whole_number
+from ..._model.model import Model
+from ..._results.observe import Observe, observed_shapes
+from ..._solving.solve import solve
+from ..._support.checks import flag, positive_number, real_array, warn, whole_number
+from ..._support.progress import Progress
 from ..._support.tracing import is_traced, under_jit
-from .guess import admissible_guess, guess_from_moments
-from .model import STEP_LIMIT, Model, perturbed
-from .search import no_change, search
-
-_DEFAULT_ANISOTROPY = 16.0
-_DIFFUSION_ALONE = (
-    "fit_tensor models diffusion alone, not {}. Minimise a misfit of `solve` with jax.grad instead."
-)
-
-
-class FitError(ValueError):
-    """The fit did not converge, or the data cannot identify the tensor."""
+from ..._support.types import Values
+from ..covariance import unflatten
+from ..walk_steps import steps_to
+from .data import ESTIMATE, Data, Result, checked_mass, kinds_of, noise_variances
+from .diagnostics import failure_of, warn_of_doubts
+from .estimate import Estimate, Profile
+from .parameters import Bounds, checked_bounds, checked_parameters
+from .scatter import Observations
+from .search import Local, search
+from .user_family import ModelFunction, Predictor, UserFamily, densities_themselves
 
 
-class Fit(eqx.Module):
-    """A fitted tensor `(d, d)` and the `covariance` `(d, d, d, d)` of its components.
-
-    Unless `converged`, `message` says why not, and the covariance is infinite.
-    """
-
-    tensor: Float[Array, "d d"]
-    covariance: Float[np.ndarray, "d d d d"]
-    converged: bool
-    message: str = eqx.field(static=True)
-
-    @property
-    def standard_error(self) -> Float[np.ndarray, "d d"]:
-        """The standard error of each component, `(d, d)`."""
-        return np.sqrt(np.einsum("ijij->ij", self.covariance).clip(0))
-
-    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends, each `(d, d)`, of each component's confidence interval."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
-        reach = statistics.NormalDist().inv_cdf((1 + level) / 2) * self.standard_error
-        return np.asarray(self.tensor) - reach, np.asarray(self.tensor) + reach
-
-    def __repr__(self) -> str:
-        def show(matrix: Any, digits: int) -> list:
-            return [[float(f"{value:.{digits}g}") for value in row] for row in np.asarray(matrix)]
-
-        tensor, error = show(self.tensor, 5), show(self.standard_error, 2)
-        return f"Fit(tensor={tensor}, standard_error={error}, converged={self.converged})"
-
-
-def fit_tensor(
-    lattice: Lattice,
-    start: Float[ArrayLike, "*shape"],
-    observed: Float[ArrayLike, "T *shape"] | Solution | Ensemble,
+def fit(
+    model: ModelFunction,
+    guess: Mapping[str, Values],
+    data: Result | PyTree,
     *,
-    times: Any = None,
-    guess: Any = None,
-    steps: int | None = None,
-    scheme: str = "auto",
-    mask: Any = None,
-    boundary: Any = "no-flux",
-    max_anisotropy: float | None = None,
+    times: Values | None = None,
+    observe: Observe | None = None,
+    particle_mass: float | str | None = None,
+    noise: PyTree = None,
+    bounds: Bounds | None = None,
+    random_start: bool = False,
+    tolerance: float | None = None,
     max_iterations: int = 200,
-    throw: bool = True,
-) -> Fit:
-    """The constant tensor that best takes `start` to the `observed` densities.
+    progress: bool | None = None,
+) -> Estimate:
+    """The parameters with which `solve` best matches the data, and their uncertainty.
 
-    The tensor need not be admissible on the lattice, wherever `monotone=False` is allowed. Its
-    uncertainty allows for counting noise that snapshots of one walk share, and for independent
-    measurement noise; the size of each is estimated from the residuals.
+    The intervals allow for counting noise, which observations of one experiment share, and for
+    independent measurement noise. If only one of `particle_mass` and `noise` is given, the other is
+    zero. With neither, the residuals give both for densities, and the noise alone for summaries.
 
     Args:
-        start: the density at time zero, `shape`.
-        observed: densities `(T, *shape)`, NaN or masked where missing. Or a `Solution` or an
-            `Ensemble`, which brings its own `times` and `steps`; its scheme, mask and walls serve
-            where those arguments are left as they are.
-        times: `(T,)`, the times of the densities.
-        guess: a scalar or `(d, d)`. By default it comes from the growth of the second moments.
-        steps: the steps to the last time, if the data come from forward Euler. More are taken if
-            stability needs them. Without it the data are taken as continuous in time.
-        scheme, mask, boundary: as for `discretize`.
-        max_anisotropy: the largest ratio of eigenvalues to allow for with Selling's scheme; 16.
-        throw: whether a failure raises `FitError`, or gives a `Fit` that is not `converged`.
+        model: `model(**parameters)` returns a chain or a system, and its start. It is JAX code.
+        guess: a dict of numbers or small arrays, of about the right size.
+        data: a result of `solve` or `walk`, which brings its `times` and `particle_mass`. Or what
+            `observe` gives at `times`; or else densities `(T, *shape)`, for a system in a dict
+            that may leave species out. NaN is missing.
+        observe: a JAX function of one density, or of a system's dict. Return a dict of arrays if
+            their units differ.
+        particle_mass: the mass of one particle, or "estimate". For the mean of n experiments,
+            divide it by n.
+        noise: the standard deviation of a measurement: a number, or like the data; or "estimate".
+        bounds: a dict of pairs, with None for an open side. A parameter that makes the model
+            invalid when negative is kept positive without them.
+        random_start: whether the particles were scattered at random about the start, as by
+            `rounding="random"`. Otherwise the start is exact.
+        tolerance: as for `solve`, but 1e-4 by default in continuous time.
+        max_iterations: the most predictions that the search may take.
+        progress: whether to show a bar. By default, for long fits in a terminal or notebook.
     """
-    if under_jit() or is_traced((start, observed, times, guess)):
-        raise ValueError("fit_tensor plans its steps on the host. Call it outside jit and vmap.")
-    if isinstance(observed, Solution | Ensemble):
-        problem = observed.problem
-        observed, times, steps = _from_result(observed, times, steps)
-        scheme = problem.scheme if scheme == "auto" else scheme
-        mask = problem.mask if mask is None else mask
-        boundary = (
-            problem.sides if isinstance(boundary, str) and boundary == "no-flux" else boundary
+    if under_jit() or is_traced((guess, data, times, noise, particle_mass)):
+        raise ValueError("fit searches on the host. Call it outside jit, grad and vmap.")
+    if not callable(model):
+        raise ValueError(
+            "model must be a function of the parameters that returns a chain or a system and its "
+            f"start, not a {type(model).__name__}."
         )
-    domain = Domain.checked(lattice, boundary, mask)
-    if {domain.mask_edge, *np.ravel(domain.boundary)} - {"no-flux", "periodic", "absorbing"}:
-        raise ValueError(_DIFFUSION_ALONE.format("a Fixed, Flux, Robin or outflow wall"))
-    start = np.asarray(checked_start(lattice, domain.mask, start, domain.periodic), float)
-    if looks_like_counts(observed):
+    layout, point = checked_parameters(guess, "guess")
+    limits, given = checked_bounds(bounds, layout, point), Data.of(data, times, observe)
+    iterations = whole_number(max_iterations, "max_iterations")
+    tolerance = None if tolerance is None else positive_number(tolerance, "tolerance")
+    predictor, outline = Predictor.of(model, observe or densities_themselves, layout, tolerance)
+    shapes = observed_shapes(predictor.observe, outline)
+    _check_times(outline, given.times, continuous=predictor.tolerance is not None)
+
+    with contextlib.closing(Progress(progress, total=None, name="fit", unit="solve")) as bar:
+        scattered = flag(random_start, "random_start")
+        family = UserFamily(predictor, given.times, point, limits, scattered, bar)
+        point, first = family.start_at(point)
+        if not np.isfinite(first.values).all():
+            _explain_nan(model, layout.for_users(point), given.times)
+        values = given.flat(first.notes.model, shapes, densities=observe is None)
+        observed = _observations(values, shapes, given, observe is None, particle_mass, noise)
+        spare = int(observed.seen.sum()) - len(point)
+        if spare < 1 and not observed.has_known_noise:
+            raise ValueError(
+                f"{observed.seen.sum()} observations cannot give {len(point)} parameters and the "
+                "size of the noise too. Pass noise= or particle_mass=, or more data."
+            )
+        found = search(family, point, first, observed, iterations)
+        local, failure = found.local, failure_of(found, layout.labels, family.met_nan)
+        unknown = found.flat | (not found.converged)
+        scales = family.scales(local.point)
+        covariance = np.zeros((len(point),) * 2) if unknown.all() else local.covariance
+        covariance = np.where(
+            unknown | unknown[:, None], np.inf, covariance * np.outer(scales, scales)
+        )
+        refit = _Refit(family, local, shapes, np.sqrt(abs(np.diag(covariance))))
+        if failure:
+            warn(failure)
+        else:
+            warn_of_doubts(family, local, observed, given.steps, refit.variances)
+    return Estimate(
+        values=layout.for_users(local.point),
+        standard_errors=layout.for_users(refit.errors),
+        covariance=covariance,
+        converged=found.converged,
+        message=failure or "The fit converged.",
+        labels=layout.labels,
+        unidentified=tuple(np.compress(found.flat, layout.labels).tolist()),
+        lattice=outline.lattice,
+        times=given.times,
+        data=refit.nested(observed.values),
+        predicted=refit.nested(local.at.values),
+        particle_mass=float(local.scatter.particle_mass),
+        noise=refit.nested(np.sqrt(refit.noise)),
+        bounds=family.bounds,
+        degrees_of_freedom=None if observed.has_known_noise else spare,
+        _refit=refit,
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Refit:
+    family: UserFamily
+    local: Local
+    shapes: PyTree
+    errors: np.ndarray
+
+    def nested(self, values: np.ndarray) -> PyTree:
+        return unflatten(values.reshape(len(self.family.times), -1), self.shapes, 1)
+
+    @property
+    def noise(self) -> np.ndarray:
+        """The variance of each measurement; zero where there was none."""
+        noise = np.zeros(len(self.local.seen))
+        noise[self.local.seen] = self.local.scatter.noise
+        return noise
+
+    @functools.cached_property
+    def _variances(self) -> np.ndarray:
+        mass = self.local.scatter.particle_mass
+        return self.noise + (mass and mass * self.family.variances(self.local.at).clip(0))
+
+    def variances(self) -> np.ndarray:
+        return self._variances
+
+    def predicted_std(self) -> PyTree:
+        return self.nested(np.sqrt(self._variances))
+
+    def profile(self, index: int, values: Values | None, points: int) -> Profile:
+        local, family, error = self.local, self.family, self.errors[index]
+        best, scale = local.point[index], family.scales(local.point)[index]
+        if values is None:
+            low, high = best - 3 * error, best + 3 * error
+            if not np.isfinite(error):
+                positive = family.bounds[0, index] >= 0
+                low, high = (best / 4, 4 * best) if positive else (best - scale, best + scale)
+            values = np.linspace(*np.clip([low, high], *family.bounds[:, index]), points)
+        values = np.ravel(real_array(values, "values")).astype(float)
+        squares = np.array([local.minimise(30, {index: (v - best) / scale})[1] for v in values])
+        rise = squares - local.scatter.weights @ local.residuals**2
+        if np.isfinite(error) and error > 0:
+            # Shared noise makes the misfit's own curvature too confident.
+            rise *= local.inverse_curvature[index, index] / (error / scale) ** 2
+        return Profile(family.predictor.layout.labels[index], values, rise.clip(0))
+
+
+def _observations(
+    values: np.ndarray,
+    shapes: PyTree,
+    given: Data,
+    densities: bool,
+    particle_mass: float | str | None,
+    noise: PyTree,
+) -> Observations:
+    particle_mass = given.particle_mass if particle_mass is None else particle_mass
+    if particle_mass is None and noise is None:
+        particle_mass, noise = ESTIMATE if densities else 0, ESTIMATE
+    mass = checked_mass(0 if particle_mass is None else particle_mass)
+    if mass is None and not densities:
+        raise ValueError(
+            "The residuals of summaries share too much noise to tell the particle_mass. Give it "
+            "as a number, or fit densities."
+        )
+    variances = noise_variances(0 if noise is None else noise, shapes, ~np.isnan(values))
+    return Observations(values.ravel(), kinds_of(shapes, len(values)), mass, variances)
+
+
+def _check_times(model: Model, times: np.ndarray, continuous: bool) -> None:
+    reached = np.asarray(steps_to(model, times, quiet=True)[0])
+    if not continuous and (moved := abs(reached - times) > 2e-3 * times).any():
         warn(
-            "observed holds integers, like a walk's counts, but is read as a density in the "
-            "start's units. Pass the ensemble itself, or counts * particle_mass / lattice.volumes."
+            f"The model has {model.steps:,} steps, so the time {times[moved][0]:.4g} is rounded to "
+            f"{reached[moved][0]:.4g}, which biases the fit. Leave out its steps=, for continuous "
+            "time, or pass the times that a walk reached."
         )
-    observed, times = _checked_data(lattice, domain.mask, observed, times)
-    if guess is None:
-        guess = guess_from_moments(domain.grid, start, observed, times)
-    guess = checked_tensor(guess, lattice.shape)
-    if guess.ndim != 2:
-        raise ValueError("guess must be one constant tensor. To fit a field, use jax.grad.")
-    steps = 0 if steps is None else whole_number(steps, "steps")
-    max_iterations = whole_number(max_iterations, "max_iterations")
 
-    # The search runs in units of the box, the last time and the largest density.
-    unit = max(lattice.size) ** 2 / times[-1]
-    peak = max(abs(start).max(), np.finfo(float).tiny)
-    # Past this, the density is uniform from the first snapshot on and a run only takes longer.
-    guess = guess / unit / max(1, np.trace(guess) / unit * times[times > 0][0] / times[-1])
-    name = choose_scheme(scheme, domain, guess)
-    bound = checked_anisotropy(max_anisotropy) or _DEFAULT_ANISOTROPY
-    if name == "finite-volume" and not domain.negative_weights_are_stable:
-        guess = admissible_guess(domain.grid, guess)
-    assembly, _ = assemble(domain, guess, unit * times[-1], name, "fick", bound)
-    intervals = np.diff(times, prepend=0) / times[-1]
-    asked = np.ceil(steps * intervals * (1 - 1e-5) - 1e-6 * steps).clip(0, STEP_LIMIT)
-    model = Model(
-        assembly,
-        eqx.filter_jit(assembly.scheme.cells.average)(as_device_array(start / peak)),
-        as_device_array(intervals),
-        asked.astype(np.int32),  # type: ignore[arg-type]
-        domain.negative_weights_are_stable,
-        Leaping(STEP_LIMIT, continuous=not steps),
+
+def _explain_nan(function: ModelFunction, guess: dict, times: np.ndarray) -> None:
+    """Untraced, a bad coefficient raises its own error."""
+    solve(*function(**guess), times=times)
+    raise ValueError(
+        "At the guess, the prediction or its slope is NaN or infinite. Check that observe has a "
+        "finite slope where the density is zero, and that max_anisotropy, by default 10, covers "
+        "the tensor."
     )
-    volumes = domain.grid.relative_volumes()
-    # At time zero the model is the start itself, whatever the tensor.
-    observed[times == 0] = np.nan
-    tensor, relative, failure = search(
-        model, np.asarray(guess, float), observed / peak, volumes, steps, max_iterations
-    )
-    if failure and throw:
-        raise FitError(f"{failure} To see the last estimate, pass throw=False.")
-
-    covariance = np.full(tensor.shape * 2, np.inf)
-    if relative is not None and not failure:
-        slopes = unit * perturbed(tensor, no_change(tensor))[1]
-        covariance = np.einsum("pij,pq,qkl->ijkl", slopes, relative, slopes)
-    return Fit(
-        as_device_array(tensor * unit), covariance, not failure, failure or "The fit converged."
-    )
-
-
-def _from_result(result: Solution | Ensemble, times: Any, steps: int | None) -> tuple:
-    """Its densities, with its own times and steps unless others are given."""
-    problem = result.problem
-    extras = [n for n in (*COEFFICIENTS, "target") if getattr(problem, n) is not None]
-    if extras:
-        raise ValueError(_DIFFUSION_ALONE.format(f"a {extras[0]}"))
-    densities = result.density if isinstance(result, Solution) else result.mean
-    if densities is None:
-        raise ValueError("This solution kept no density to fit. Solve without observe=.")
-    reached = np.rint(np.asarray(result.times, float) / problem.time_step)
-    times = reached * problem.time_step if times is None else times
-    return densities, times, max(int(reached.max()), 1) if steps is None else steps
-
-
-def _checked_data(
-    lattice: Lattice, mask: np.ndarray | None, observed: Any, times: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """In order of time, with NaN outside the mask."""
-    if times is None:
-        raise ValueError("Densities need their times=. A Solution or an Ensemble brings its own.")
-    times = np.atleast_1d(real_array(times, "times")).astype(float)
-    if times.ndim != 1 or not (np.isfinite(times) & (times >= 0)).all():
-        raise ValueError(f"times must be a list of finite times from zero on, not {times}.")
-    observed = np.asarray(real_array(observed, "observed"), float)
-    if observed.shape != (len(times), *lattice.shape):
-        raise ValueError(
-            f"observed has shape {observed.shape}, but needs one density for each time: "
-            f"{(len(times), *lattice.shape)}. From a walk, pass the ensemble itself."
-        )
-    if np.isinf(observed).any():
-        raise ValueError("observed has infinite values. Mark missing observations with NaN.")
-    if mask is not None:
-        observed = np.where(mask, observed, np.nan)
-    if np.isnan(observed[times > 0]).all():
-        raise ValueError(
-            "There is no observation after time zero: all are missing or at the start."
-        )
-    order = np.argsort(times, kind="stable")
-    return observed[order], times[order]

@@ -1,186 +1,190 @@
-"""Weighted least squares for the tensor, in rounds.
+"""Weighted least squares in rounds, and the sandwich covariance of what it finds.
 
-Each round sets the weights at the tensor so far, and runs SciPy's trust-region search with them
+Each round sets the weights at the parameters so far, and runs SciPy's trust-region search with them
 fixed. The search runs on the host, so the model is all that is compiled.
 """
 
-import dataclasses
+import abc
 import functools
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Float, PyTree
 from scipy import optimize
 
-from ..._geometry.tensor import as_device_array
 from ..._support.checks import float_dtype
-from .model import Model, Prediction, perturbed
-from .scatter import Scatter
+from .scatter import Observations, Scatter
 
-_ROUNDS = 12
-# A round changes the tensor by at most about e to this power, which bounds a trial's cost.
-_FARTHEST = 4.0
+_ROUNDS, _ITERATIONS_A_ROUND = 12, 15
+# A round changes a parameter by at most about e to this power, which bounds a trial's cost.
+FARTHEST = 4.0
+# Of the relative change in the data when the parameters change by their own size.
 _LEAST_RESPONSE, _FAINT_RESPONSE = 1e-4, 3e-3
-_LARGEST_RELATIVE_ERROR = 0.5
-_UNCONVERGED = (
-    "The fit did not converge. Check that the start, times and walls describe the data; then "
-    "try another guess, more max_iterations, or with Selling's scheme a larger max_anisotropy."
-)
-_UNIDENTIFIED = (
-    "The data cannot identify the tensor: the density barely depends on some part of it. Start "
-    "from a density that varies in every direction, and observe it well before it is uniform."
-)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+class Prediction(NamedTuple):
+    values: Float[np.ndarray, " N"]  # NaN if the model cannot run
+    slopes: Float[np.ndarray, "P N"]
+    notes: PyTree
+
+
+class AbstractFamily(abc.ABC):
+    """The models to search among. Near a `point`, they are told apart by P relative changes."""
+
+    # The relative error of a prediction.
+    precision: float = 0.0
+
+    @abc.abstractmethod
+    def moved(self, point: np.ndarray, change: np.ndarray) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def limits(self, point: np.ndarray) -> Float[np.ndarray, "2 P"]:
+        """The least and the largest change in one round."""
+
+    @abc.abstractmethod
+    def predict(self, point: np.ndarray, change: np.ndarray) -> Prediction: ...
+
+    @abc.abstractmethod
+    def counting(self, at: Prediction) -> Float[np.ndarray, " N"]:
+        """Each value's variance if counts were Poisson, for a particle of unit mass."""
+
+    @abc.abstractmethod
+    def covariance(self, at: Prediction, weights: Float[np.ndarray, "P N"]) -> np.ndarray:
+        """That of these weighted sums of the values in one walk, for a particle of unit mass."""
+
+
 class Local:
-    """The least-squares problem linearised at one tensor. Arrays run over the observed sites."""
+    """The least-squares problem, linearised at one point. Arrays run over what was observed."""
 
-    model: Model
-    prediction: Prediction
-    seen: np.ndarray
-    volumes: np.ndarray
-    data: np.ndarray
-    residuals: np.ndarray
-    jacobian: np.ndarray
-    scatter: Scatter
-    weights: np.ndarray
+    def __init__(
+        self, family: AbstractFamily, point: np.ndarray, at: Prediction, observed: Observations
+    ) -> None:
+        self.family, self.point, self.at, self.seen = family, point, at, observed.seen
+        data, predicted = observed.where_seen(), at.values[self.seen]
+        self.data, self.jacobian = data.values, at.slopes[:, self.seen].T
+        self.residuals = data.values - predicted
+        counted = observed.particle_mass != 0
+        self.counting = family.counting(at)[self.seen] if counted else 0 * predicted
+        self.scatter = Scatter.of(data, predicted, self.counting, len(at.slopes))
+        weights = self.scatter.weights
+        sizes = np.maximum(*(data.totals(weights * each**2) for each in (data.values, predicted)))
+        relative = self.jacobian.T * (weights / np.where(sizes > 0, sizes, 1)) @ self.jacobian
+        squares, self._directions = np.linalg.eigh(relative)
+        self._responses, self._size = np.sqrt(squares.clip(0)), max(sizes.max(), 1)
+        self.curvature = self.jacobian.T * weights @ self.jacobian
 
-    @classmethod
-    def at(
-        cls, model: Model, prediction: Prediction, observed: np.ndarray, volumes: np.ndarray
-    ) -> "Local":
-        seen = ~np.isnan(observed)
-        volumes = np.broadcast_to(volumes, seen.shape)[seen]
-        predicted, jacobian = _where_seen(prediction, seen)
-        crowding, residuals = abs(predicted) / volumes, observed[seen] - predicted
-        scatter = Scatter.estimate(residuals, crowding)
-        weights = scatter.weights(crowding)
-        weights /= max(weights @ observed[seen] ** 2, weights @ predicted**2, np.finfo(float).tiny)
-        return cls(
-            model, prediction, seen, volumes, observed[seen], residuals, jacobian, scatter, weights
-        )
+    def flat(self, least: float = _LEAST_RESPONSE) -> np.ndarray:
+        """Whether each parameter takes part in a change to which the data barely respond."""
+        return np.linalg.norm(self._directions[:, self._responses <= least], axis=1) > 0.03
 
-    @property
-    def curvature(self) -> np.ndarray:
-        return self.jacobian.T * self.weights @ self.jacobian
+    @functools.cached_property
+    def inverse_curvature(self) -> np.ndarray:
+        """Within the changes that the data respond to."""
+        basis = self._directions[:, self._responses > _LEAST_RESPONSE]
+        return basis @ np.linalg.solve(basis.T @ self.curvature @ basis, basis.T)
 
-    @property
-    def response(self) -> float:
-        """The least relative change in the data when the tensor changes by its own size."""
-        return float(np.sqrt(np.linalg.eigvalsh(self.curvature)[0].clip(0)))
+    @functools.cached_property
+    def influence(self) -> Float[np.ndarray, "P seen"]:
+        """The change in the fitted parameters for a change in each observation."""
+        return self.inverse_curvature @ (self.jacobian.T * self.scatter.weights)
 
-    @property
-    def influence(self) -> np.ndarray:
-        """The change in the fitted parameters for a change in each observation, `(P, seen)`."""
-        return np.linalg.solve(self.curvature, self.jacobian.T * self.weights)
-
+    @functools.cached_property
     def covariance(self) -> np.ndarray:
-        """The sandwich estimate for the parameters, with snapshots that share their particles."""
-        influence = self.influence
-        scores = self.spread_out((influence / self.volumes).T)
-        shared = np.asarray(self.model.path_covariance(self.prediction, scores), float)
-        return (
-            self.scatter.particle_mass * shared + self.scatter.independent * influence @ influence.T
-        )
+        """The sandwich estimate, for observations that share their particles."""
+        total = self.influence * self.scatter.noise @ self.influence.T
+        if not self.scatter.particle_mass or not self.influence.any():
+            return total
+        weights = np.zeros(self.at.slopes.shape)
+        weights[:, self.seen] = self.influence
+        return total + self.scatter.particle_mass * self.family.covariance(self.at, weights)
 
-    def spread_out(self, values: np.ndarray) -> Array:
-        """Back to `(T, *shape, ...)`, with zero where nothing was observed."""
-        full = np.zeros(self.seen.shape + values.shape[1:])
-        full[self.seen] = values
-        return as_device_array(full)
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(abs(np.diag(self.covariance)))
+
+    def next_step(self) -> np.ndarray:
+        """That of Gauss and Newton, within the limits."""
+        step, (low, high) = self.influence @ self.residuals, self.family.limits(self.point)
+        if ((low <= step) & (step <= high)).all():
+            return step
+        squares, axes = np.linalg.eigh(self.curvature / self._size)
+        root = (axes * np.sqrt(squares.clip(1e-20))).T
+        return optimize.lsq_linear(root, root @ step, (low, high), method="bvls", tol=1e-20).x
+
+    def minimise(self, iterations: int, held: dict[int, float] | None = None) -> tuple:
+        """The best change, its weighted sum of squares, and the predictions that it took.
+
+        `held` fixes some of the changes.
+        """
+        scale, start = np.sqrt(self.scatter.weights / self._size), np.zeros(len(self.at.slopes))
+        free = np.ones(len(start), bool)
+        for index, change in (held or {}).items():
+            start[index], free[index] = change, False
+        # Or else rounding errors would lead the search far along a flat direction.
+        ridge = _LEAST_RESPONSE * np.eye(len(start))[self.flat() & free.all()]
+
+        @functools.lru_cache(maxsize=1)
+        def linearised(chosen: tuple) -> tuple[np.ndarray, np.ndarray]:
+            change = start.copy()
+            change[free] = chosen
+            at = self.family.predict(self.point, change) if change.any() else self.at
+            # SciPy answers a residual that is not finite with a shorter step.
+            residuals = scale * (at.values[self.seen] - self.data)
+            jacobian = np.vstack([(scale * at.slopes[:, self.seen]).T, ridge])
+            return np.r_[residuals, ridge @ change], jacobian[:, free]
+
+        best, taken = start.copy(), 1
+        if np.isfinite(residuals := linearised(tuple(start[free]))[0]).all() and free.any():
+            found = optimize.least_squares(
+                lambda chosen: linearised(tuple(chosen))[0],
+                start[free],
+                lambda chosen: linearised(tuple(chosen))[1],  # type: ignore[arg-type]
+                ftol=1e-7,
+                xtol=_tolerance() ** 0.5,
+                gtol=1e-15,
+                bounds=tuple(self.family.limits(self.point)[:, free]),
+                max_nfev=iterations,
+            )
+            best[free], residuals, taken = found.x, found.fun, found.nfev
+        return best, self._size * float(np.sum(residuals[: len(scale)] ** 2)), taken
+
+
+class Found(NamedTuple):
+    local: Local
+    converged: bool
+    flat: np.ndarray  # whether the data fail to identify each parameter
 
 
 def search(
-    model: Model,
-    tensor: np.ndarray,
-    observed: np.ndarray,
-    volumes: np.ndarray,
-    steps: int,
+    family: AbstractFamily,
+    point: np.ndarray,
+    first: Prediction,
+    observed: Observations,
     iterations: int,
-) -> tuple[np.ndarray, np.ndarray | None, str | None]:
-    """The tensor, the covariance of its relative parameters, and what went wrong, if anything."""
-    tensor = _shrink_while_it_helps(model, tensor, observed)
-    if steps:
-        # Coming from below, the search stays with the steps that were asked for if it can.
-        tensor = tensor * min(1.0, 0.9 * steps / float(_predict(model, tensor).needed))
-    tolerance = max(30 * float(np.finfo(float_dtype()).eps), 1e-9)
-    spent, stalled = 0, False
-    for round_ in range(_ROUNDS + 1):
-        if not (prediction := _predict(model, tensor)).usable:
+) -> Found:
+    """From a point and its prediction, which is finite."""
+    local, spent = Local(family, point, first, observed), 0
+    for round_ in range(_ROUNDS):
+        if local.flat().all():
+            return Found(local, True, local.flat())
+        change, _, taken = local.minimise(min(iterations - spent, _ITERATIONS_A_ROUND))
+        point, spent = family.moved(point, change), spent + taken
+        if not np.isfinite((at := family.predict(point, 0 * change)).values[local.seen]).all():
             break
-        local = Local.at(model, prediction, observed, volumes)
-        if not local.response > _LEAST_RESPONSE:
-            return tensor, None, _UNIDENTIFIED
-        if round_:
-            covariance = local.covariance()
-            errors = np.sqrt(abs(np.diag(covariance)))
-            if (abs(local.influence @ local.residuals) <= 0.05 * errors + 10 * tolerance).all():
-                vague = errors.max() > _LARGEST_RELATIVE_ERROR
-                return tensor, covariance, _UNIDENTIFIED if vague else None
-        if spent >= iterations or round_ == _ROUNDS or stalled:
-            # A search that drifts towards a uniform density stalls before its response vanishes.
-            faint = spent < iterations and local.response < _FAINT_RESPONSE
-            return tensor, None, _UNIDENTIFIED if faint else _UNCONVERGED
-        change, taken = _minimise(local, tensor, tolerance, min(iterations, 15))
-        tensor = perturbed(tensor, change)[0]
-        spent, stalled = spent + taken, round_ > 0 and abs(change).max() < tolerance
-    return tensor, None, _UNCONVERGED
-
-
-def no_change(tensor: np.ndarray) -> np.ndarray:
-    return np.zeros(len(tensor) * (len(tensor) + 1) // 2)
-
-
-def _predict(model: Model, tensor: np.ndarray, change: np.ndarray | None = None) -> Prediction:
-    tried = perturbed(tensor, no_change(tensor) if change is None else change)
-    return model.predict(*map(as_device_array, tried))
-
-
-def _where_seen(prediction: Prediction, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    density, slopes = (np.asarray(array, float) for array in prediction[:2])
-    return density[seen], slopes[:, seen].T
-
-
-def _shrink_while_it_helps(model: Model, tensor: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """A guess so large that it predicts a uniform density has no slope to follow."""
-
-    def misfit(tensor: np.ndarray) -> float:
-        prediction = _predict(model, tensor)
-        squares = np.nansum((observed - np.asarray(prediction.density)) ** 2)
-        return float(squares) if prediction.usable else np.inf
-
-    best = misfit(tensor)
-    for _ in range(10):
-        if (smaller := misfit(tensor / 4)) > best * (1 + 1e-3) or smaller == np.inf:
+        local, stalled = Local(family, point, at, observed), abs(change).max() < _tolerance()
+        slack = 10 * max(_tolerance(), family.precision * stalled)
+        step = abs(local.next_step())
+        # The covariance is dear, and is not needed to tell that the search has far to go.
+        near = step <= 10 * np.sqrt(np.diag(local.inverse_curvature)) + slack
+        if near.all() and (step <= 0.05 * local.errors + slack).all():
+            return Found(local, True, local.flat())
+        if spent >= iterations or (round_ and stalled):
             break
-        tensor, best = tensor / 4, smaller
-    return tensor
-
-
-def _minimise(
-    local: Local, tensor: np.ndarray, tolerance: float, iterations: int
-) -> tuple[np.ndarray, int]:
-    """The best relative change to the tensor, and the iterations that it took."""
-    scale = np.sqrt(local.weights)
-
-    @functools.lru_cache(maxsize=1)
-    def linearised(change: tuple) -> tuple[np.ndarray, np.ndarray]:
-        prediction = (
-            _predict(local.model, tensor, np.array(change)) if any(change) else local.prediction
-        )
-        predicted, jacobian = _where_seen(prediction, local.seen)
-        # SciPy answers a residual that is not finite with a shorter step.
-        residuals = scale * (predicted - local.data) * (1 if prediction.usable else np.nan)
-        return residuals, scale[:, None] * jacobian
-
-    found = optimize.least_squares(
-        lambda change: linearised(tuple(change))[0],
-        no_change(tensor),
-        lambda change: linearised(tuple(change))[1],  # type: ignore[arg-type]
-        ftol=1e-7,
-        xtol=tolerance**0.5,
-        gtol=None,  # type: ignore[arg-type]
-        bounds=(-_FARTHEST, _FARTHEST),
-        max_nfev=iterations,
+    # A search that drifts towards a uniform density stalls before its response vanishes.
+    return Found(
+        local, False, local.flat(_FAINT_RESPONSE if spent < iterations else _LEAST_RESPONSE)
     )
-    return found.x, found.nfev
+
+
+def _tolerance() -> float:
+    return max(30 * float(np.finfo(float_dtype()).eps), 1e-9)

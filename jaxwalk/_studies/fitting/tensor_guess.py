@@ -38,6 +38,5 @@ def admissible_guess(grid: Grid, tensor: np.ndarray) -> np.ndarray:
 
 def _covariance(grid: Grid, density: np.ndarray) -> np.ndarray:
     weights = (density.clip(0) * grid.relative_volumes()).ravel() + np.finfo(float).tiny
-    return np.cov(
-        grid.points().reshape(len(weights), -1).T, aweights=weights / weights.sum(), ddof=0
-    )
+    points = grid.points().reshape(len(weights), -1).T
+    return np.atleast_2d(np.cov(points, aweights=weights / weights.sum(), ddof=0))

@@ -1,6 +1,6 @@
 """The densities that a tensor predicts at given times, for any tensor that a search may try."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,14 +13,16 @@ from ..._assembly.assembly import Assembly
 from ..._chain.stencil import density_stencil, expectation_stencil
 from ..._chain.steps import fastest_rate
 from ..._chain.transitions import Transitions
+from ..._geometry.tensor import as_device_array
 from ..._solving.field import Density
 from ..._solving.leaping import Leaping
+from .search import FARTHEST, AbstractFamily, Prediction
 
 # The most steps between two observations.
 STEP_LIMIT = 4**12
 
 
-class Prediction(NamedTuple):
+class Snapshots(NamedTuple):
     density: Float[Array, "T *shape"]
     slopes: Float[Array, "P T *shape"]
     usable: Bool[Array, ""]  # whether the tensor was one that the model can run
@@ -30,7 +32,7 @@ class Prediction(NamedTuple):
     steps: Int32[Array, " T"]
 
 
-class Model(eqx.Module):
+class Diffusion(eqx.Module):
     """Each interval between observations has its own whole number of steps, and leaps them.
 
     So the times are met exactly, and the count can rise with the tensor without compiling again.
@@ -45,7 +47,7 @@ class Model(eqx.Module):
     method: Leaping
 
     @eqx.filter_jit
-    def predict(self, tensor: Array, changes: Float[Array, "P d d"]) -> Prediction:
+    def predict(self, tensor: Array, changes: Float[Array, "P d d"]) -> Snapshots:
         """With the slopes along each of `changes` to the tensor."""
 
         def densities(tensor: Array) -> tuple[Array, tuple]:
@@ -65,14 +67,15 @@ class Model(eqx.Module):
             return jax.jvp(densities, (tensor,), (change,), has_aux=True)
 
         density, slopes, others = jax.vmap(along, out_axes=(None, 0, None))(changes)
-        return Prediction(density, slopes, *others)
+        return Snapshots(density, slopes, *others)
 
     @eqx.filter_jit
-    def path_covariance(self, at: Prediction, scores: Float[Array, "T *shape P"]) -> Array:
+    def path_covariance(self, at: Snapshots, scores: Float[Array, "T *shape P"]) -> Array:
         """The covariance of a particle's summed scores, integrated over the start's mass.
 
-        A particle scores at each observation by where it is then. The first two moments of what
-        it has yet to score obey the chain's backward equation.
+        It is `walk_covariance` for independent particles, which can leap. A particle scores at each
+        observation by where it is then, and the first two moments of what it has yet to score obey
+        the chain's backward equation.
         """
         cells, count = at.rates.cells, scores.shape[-1]
 
@@ -112,11 +115,61 @@ class Model(eqx.Module):
         return rates, steps.astype(jnp.int32), usable, fastest
 
 
+class TensorFamily(AbstractFamily):
+    """A point is a tensor, and the changes are those of `perturbed`."""
+
+    def __init__(self, diffusion: Diffusion, volumes: np.ndarray) -> None:
+        self._diffusion, self._volumes = diffusion, volumes
+
+    def moved(self, point: np.ndarray, change: np.ndarray) -> np.ndarray:
+        return perturbed(point, change)[0]
+
+    def limits(self, point: np.ndarray) -> np.ndarray:
+        return np.outer([-1, 1], FARTHEST + no_change(point))
+
+    def predict(self, point: np.ndarray, change: np.ndarray) -> Prediction:
+        found = self._diffusion.predict(*map(as_device_array, perturbed(point, change)))
+        density, slopes = (np.asarray(array, float) for array in found[:2])
+        values = density.ravel() * (1 if found.usable else np.nan)
+        return Prediction(values, slopes.reshape(len(slopes), -1), found)
+
+    def counting(self, at: Prediction) -> np.ndarray:
+        return np.ravel(abs(at.values).reshape(-1, *self._volumes.shape) / self._volumes)
+
+    def covariance(self, at: Prediction, weights: np.ndarray) -> np.ndarray:
+        scores = np.moveaxis(weights.reshape(at.notes.slopes.shape) / self._volumes, 0, -1)
+        return np.asarray(self._diffusion.path_covariance(at.notes, as_device_array(scores)), float)
+
+    def starting_point(
+        self, tensor: np.ndarray, observed: np.ndarray, steps: int
+    ) -> tuple[np.ndarray, Prediction]:
+        """A guess so large that it predicts a uniform density has no slope to follow."""
+        seen, none = ~np.isnan(observed), no_change(tensor)
+
+        def misfit(at: Prediction) -> float:
+            return float(np.sum((observed - at.values)[seen] ** 2)) if at.notes.usable else np.inf
+
+        best = self.predict(tensor, none)
+        for _ in range(10):
+            smaller = self.predict(tensor / 4, none)
+            if misfit(smaller) > misfit(best) * (1 + 1e-3) or not smaller.notes.usable:
+                break
+            tensor, best = tensor / 4, smaller
+        # Coming from below, the search stays with the steps that were asked for if it can.
+        if steps and (share := 0.9 * steps / float(best.notes.needed)) < 1:
+            return tensor * share, self.predict(tensor * share, none)
+        return tensor, best
+
+
+def no_change(tensor: np.ndarray) -> np.ndarray:
+    return np.zeros(len(tensor) * (len(tensor) + 1) // 2)
+
+
 def _per_step(rates: Transitions, fraction: Array, count: Array) -> Transitions:
     return rates.divided(jnp.where(count > 0, count / fraction, 1))
 
 
-def perturbed(tensor: Any, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def perturbed(tensor: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A tensor near this one that is always definite, and its slope by each parameter.
 
     It is (R L)(R L)^T, with R the Cholesky factor and L triangular, its diagonal exponentiated.

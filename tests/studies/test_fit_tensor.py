@@ -196,3 +196,10 @@ def test_a_tensor_just_past_the_limit_of_its_steps_keeps_them():
     chain = jw.discretize(LATTICE, tensor, duration=0.4, steps=steps, monotone=False)
     data = jw.solve(chain, START, times=[0.4] * 3)
     assert miss(jw.fit_tensor(LATTICE, START, data), tensor) < 5e-6
+
+
+def test_a_fit_on_a_line_needs_no_guess():
+    lattice = square(40, ndim=1)
+    start = jw.initial.box(lattice)
+    data = jw.solve(jw.discretize(lattice, 0.05, duration=0.4), start, times=[0.1, 0.4])
+    assert jw.fit_tensor(lattice, start, data).tensor[0, 0] == pytest.approx(0.05, rel=1e-4)
