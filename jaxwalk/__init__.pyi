@@ -30,6 +30,8 @@ from ._stationary.answers import exit_time as exit_time
 from ._stationary.answers import steady_state as steady_state
 from ._studies.comparison import Comparison as Comparison
 from ._studies.comparison import compare as compare
+from ._studies.ensemble_gradient import EnsembleGradient as EnsembleGradient
+from ._studies.ensemble_gradient import ensemble_gradient as ensemble_gradient
 from ._studies.fitting.estimate import Estimate as Estimate
 from ._studies.fitting.estimate import Profile as Profile
 from ._studies.fitting.fit import fit as fit

@@ -20,13 +20,14 @@ from .._results.ensemble import Ensemble
 from .._results.paths import Paths
 from .._results.solution import Solution
 from .._results.species import SystemResult
+from .._studies.ensemble_gradient import EnsembleGradient
 from .._studies.fitting.estimate import Estimate, Profile
 from .._studies.moments import Moments
 from .._support.atomic import user_path
 from .._support.memory import require_memory
 
 _SIGNATURE = b"\x89HDF"
-_RECORDS = {record.__name__: record for record in (Estimate, Moments, Profile)}
+_RECORDS = {record.__name__: record for record in (EnsembleGradient, Estimate, Moments, Profile)}
 
 
 def load(path: str | os.PathLike) -> Any:
