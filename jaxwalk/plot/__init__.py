@@ -8,6 +8,7 @@ Floor 16.
 
 from ._curves import slices, survival
 from ._figures import animation, comparison, planes, sensitivity, species
+from ._fit import fit
 from ._maps import density, lattice
 from ._overlays import arrows, ellipses, paths
 
@@ -17,6 +18,7 @@ __all__ = [
     "comparison",
     "density",
     "ellipses",
+    "fit",
     "lattice",
     "paths",
     "planes",

@@ -198,3 +198,12 @@ def test_a_fit_cannot_be_traced():
         jax.jit(lambda data: jw.fit(decaying, {"size": 1, "rate": 1}, data, times=TIMES))(TIMES)
 
 
+def test_the_plot_shows_data_band_and_intervals():
+    data = mass_left(2.0, 1.0) + 0.002 * np.array([1, -2, 0.5, 1.5, -1])
+    options = {"times": TIMES[::-1], "observe": total, "noise": 0.004}
+    found = jw.fit(decaying, {"size": 1.0, "rate": 3.0}, data[::-1], **options)
+    curves, _, rate = jw.plot.fit(found, level=0.9).axes
+    np.testing.assert_allclose(curves.lines[1].get_xydata().T, [TIMES, data])
+    top = curves.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx(found.predicted.max() + 1.645 * 0.004, rel=1e-4)
+    np.testing.assert_allclose(rate.get_xticks(), found.interval(0.9)["rate"])
