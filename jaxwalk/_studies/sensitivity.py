@@ -1,12 +1,10 @@
 """How the density depends on the tensor."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._assembly.discretize import discretize
 from .._chain.problem import Problem
@@ -15,6 +13,7 @@ from .._geometry.tensor import component_names, from_components
 from .._results.observe import Observe
 from .._solving.solve import solve
 from .._support.checks import one_of
+from .._support.types import Coefficient, Numbers, Values
 
 
 class Sensitivity(eqx.Module):
@@ -30,10 +29,10 @@ class Sensitivity(eqx.Module):
     problem: Problem
     names: tuple[str, ...] = eqx.field(static=True)
     times: Float[Array, " T"]
-    value: Any
-    derivatives: Any
+    value: PyTree
+    derivatives: PyTree
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> PyTree:
         index = self.names.index(one_of(name, "The parameter", self.names))
         return jax.tree.map(lambda leaf: leaf[index], self.derivatives)
 
@@ -45,15 +44,15 @@ class Sensitivity(eqx.Module):
 
 def sensitivity(
     lattice: Lattice,
-    tensor: Any,
+    tensor: Coefficient,
     start: Float[ArrayLike, "*shape"],
     *,
     duration: float,
-    times: Any = None,
+    times: Values | None = None,
     by: str = "components",
     observe: Observe | None = None,
     method: str = "auto",
-    **options: Any,
+    **options: PyTree,
 ) -> Sensitivity:
     """The derivatives of `solve` by the tensor, in forward mode and at a fixed time step.
 
@@ -76,7 +75,7 @@ def sensitivity(
     single = getattr(tensor, "dtype", None) == np.float32
     at = problem.tensor.astype(np.float32) if single else problem.tensor
 
-    def run(tensor: Array) -> tuple[Any, Array]:
+    def run(tensor: Array) -> tuple[PyTree, Array]:
         solution = solve(
             discretize(lattice, tensor, **options),
             start,
@@ -86,7 +85,7 @@ def sensitivity(
         )
         return solution.density if observe is None else solution.observed, solution.times
 
-    def along(direction: Array) -> tuple[Any, Any, Array]:
+    def along(direction: Array) -> tuple[PyTree, PyTree, Array]:
         tangent = jnp.broadcast_to(direction, at.shape).astype(at.dtype)
         return jax.jvp(run, (at,), (tangent,), has_aux=True)
 
@@ -95,12 +94,12 @@ def sensitivity(
     return Sensitivity(problem, tuple(directions), reached, value, derivatives)
 
 
-def _components(ndim: int) -> dict[str, Any]:
+def _components(ndim: int) -> dict[str, Numbers]:
     names = component_names(ndim)
     return {name: from_components({n: n == name for n in names}, ndim) for name in names}
 
 
-def _eigen(tensor: Array) -> dict[str, Any]:
+def _eigen(tensor: Array) -> dict[str, Numbers]:
     """The changes in the tensor. No derivative of eigh is taken, so equal eigenvalues are fine."""
     if tensor.shape[-1] == 1:
         raise ValueError("In 1D the tensor is one number. Use by='components'.")
