@@ -68,7 +68,7 @@ def brain_sides(size):
     gradient = jax.jit(jax.grad(lambda *both: loss(*both, chain), (0, 1)))
     scaled = jax.jit(jax.grad(lambda scale, *both: loss(*both, brain.chain(scale)), (0, 1, 2)))
     sides = {
-        "solve": lambda: grown(chain, GROWTH, start),
+        "solve": lambda: grown(chain, GROWTH, start, progress=False),
         "peer": lambda: peer(inside),
         "gradient": lambda: gradient(GROWTH, start),
         "scaled": lambda: scaled(1.0, GROWTH, start),

@@ -13,6 +13,7 @@ from .._chain.transitions import Transitions
 from .._interactions.kinetics import Kinetics
 from .._interactions.system import System, on_steps
 from .._support.compile import WORTH_SPLITTING
+from .._support.progress import Meter
 
 T = TypeVar("T")
 
@@ -25,6 +26,7 @@ class Dynamics(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     species: tuple[Transitions, ...]
     kinetics: Kinetics | None
+    meter: Meter | None = None
 
     def packed(self, by_species: Iterable[T]) -> T | dict[str, T]:
         return packed(self.names, by_species)

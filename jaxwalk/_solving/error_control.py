@@ -25,6 +25,8 @@ MOST_STEPS, MOST_RECORDED = 2**20, 2**15
 _FIRST_LOCAL_TOLERANCE, _MOST_ATTEMPTS = 0.04, 4
 # A species that has died away is weighed against this part of the most that it has been.
 _SPENT = 1e-6
+# About as many as this go into a coarse step and its two halves.
+_SLOPES = 16
 
 
 class Outcome(NamedTuple):
@@ -162,6 +164,8 @@ class _Course:
             runs = lax.fori_loop(
                 0, 2 * kept, lambda k, runs: self._follow(runs, k, step.half(k, stiffness)), runs
             )
+            if (meter := self._field.meter) is not None:
+                meter.report(step.last, _SLOPES * runs.taken, _SLOPES * (runs.taken + kept))
             runs = runs._replace(taken=runs.taken + kept)
             fault = chosen(kept, self._fault(runs, values, step, reacting), runs.fine.fault)
             runs = runs._replace(fine=runs.fine._replace(fault=fault))

@@ -15,6 +15,7 @@ from .._chain.stencil import Stencil, density_stencil
 from .._interactions.faults import Fault
 from .._interactions.kinetics import Kinetics, non_negative
 from .._model.model import Dynamics
+from .._support.progress import Meter
 
 # By species: what its chain has removed from each cell, where that is counted.
 Lost = tuple[Array | None, ...]
@@ -65,15 +66,15 @@ class Field(eqx.Module):
     kinetics: Kinetics | None = None
     # Each species' chance of removal, where what it takes is counted.
     absorbing: tuple[Array | None, ...] = (None,)
+    meter: Meter | None = None
 
     @classmethod
     def of(cls, dynamics: Dynamics, counting: bool = False) -> "Field":
         stencils, kinetics = tuple(map(density_stencil, dynamics.species)), dynamics.kinetics
         # In steps without reactions, the mass that is left tells what was removed.
         counting |= kinetics is not None
-        return cls(
-            stencils, kinetics, tuple(t.absorbing if counting else None for t in dynamics.species)
-        )
+        absorbing = tuple(t.absorbing if counting else None for t in dynamics.species)
+        return cls(stencils, kinetics, absorbing, dynamics.meter)
 
     def state(self, starts: Sequence[Array]) -> State:
         lost = tuple(None if each is None else jnp.zeros_like(each) for each in self.absorbing)

@@ -65,6 +65,8 @@ class Leaping(AbstractMethod):
             to_the_end = (stage == last) | (left < 1.3 * trial)
             steps = jnp.where(to_the_end, left, jnp.clip(trial, 1, left)).astype(count.dtype)
             steps = jnp.minimum(steps, left)
+            if field.meter is not None:
+                field.meter.report(span[1] - left, span[1] - left, span[1] - left + steps)
             after = before.plus(self.change(stencil, before.values, steps))
             old, new = (abs(lax.stop_gradient(each.values)) for each in (before, after))
             kept = ~(old.max() > _MOST_FALL * new.max()) | (steps == 1) | (stage == last)

@@ -1,6 +1,7 @@
 """The deterministic solution: a chain applied to a density."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Callable, Mapping
 from typing import TypedDict, Unpack, overload
 
 import jax
@@ -15,10 +16,12 @@ from .._results.observe import Observe, observed_shapes
 from .._results.schedule import continuous_schedule, schedule_for
 from .._results.solution import Solution
 from .._results.species import SystemResult, result_of
-from .._support.checks import length_of
+from .._support.checks import flag, length_of
 from .._support.compile import compiled
 from .._support.memory import require_memory, tree_bytes
-from .._support.types import Values
+from .._support.progress import metered
+from .._support.tracing import is_traced, under_jit
+from .._support.types import Numbers, Values
 from .choice import density_method
 from .continuous import run_continuously
 from .frames import run_frames
@@ -33,6 +36,7 @@ class SolveOptions(TypedDict, total=False):
     observe: Observe | None
     method: str
     tolerance: float | None
+    progress: bool | None
 
 
 @overload
@@ -49,6 +53,7 @@ def solve(  # pyright: ignore[reportInconsistentOverload]
     observe: Observe | None = None,
     method: str = "step",
     tolerance: float | None = None,
+    progress: bool | None = None,
 ) -> Solution | SystemResult:
     """Evolve a density deterministically: the mean of infinitely many walks.
 
@@ -66,6 +71,8 @@ def solve(  # pyright: ignore[reportInconsistentOverload]
             of the steps' square root; it needs a reversible chain. "auto" picks the faster.
         tolerance: the largest error at a saved time, as a share of each species' peak then. The
             default in continuous time is 1e-3. The result's `error` is the estimate.
+        progress: whether to show a bar. By default, for long runs in a terminal or notebook. There
+            is none under `jit`, `grad` or `vmap`.
     """
     model, saved = Model.of(chain), length_of(times) or 1
     starts = list(map(as_device_array, starts_for(model, start)))
@@ -77,15 +84,13 @@ def solve(  # pyright: ignore[reportInconsistentOverload]
     if (tolerance := tolerance_for(model, tolerance, method)) is None:
         schedule = schedule_for(model.problem, times)
         chosen = density_method(model, schedule.stops, method)
-        run = compiled(run_frames, split_loops=model.worth_splitting)
-        frames, fault = run(model.dynamics(), starts, schedule.stops, chosen, observe)
+        arguments = starts, schedule.stops, chosen, observe
+        frames, fault = _run(run_frames, model, arguments, schedule.stops, progress)
         method, errors = chosen.name, None
     else:
         schedule, pieces = continuous_schedule(model.problem, times, model.breaks or ())
-        run = compiled(run_continuously, split_loops=model.worth_splitting)
-        frames, errors, fault = run(
-            model.dynamics(), starts, pieces, as_device_array(tolerance), observe
-        )
+        arguments = starts, pieces, as_device_array(tolerance), observe
+        frames, errors, fault = _run(run_continuously, model, arguments, schedule.stops, progress)
         frames = warn_of_errors(frames, model, schedule, errors, tolerance)
         method, errors = Replay.name, schedule.reorder(errors)
     if (model.reactions or tolerance) and not gives_nan(model):
@@ -105,3 +110,17 @@ def solve(  # pyright: ignore[reportInconsistentOverload]
         for k, own in enumerate(model.chains)
     ]
     return result_of(model, members, observed)
+
+
+def _run(
+    function: Callable, model: Model, arguments: tuple, stops: Numbers, progress: bool | None
+) -> tuple:
+    run, dynamics = compiled(function, split_loops=model.worth_splitting), model.dynamics()
+    progress = None if progress is None else flag(progress, "progress")
+    if progress is False or is_traced((dynamics, arguments)) or under_jit():
+        return run(dynamics, *arguments)
+    moves = sum(each.moving.size for each in dynamics.species)
+    with metered(progress, float(stops[-1]), moves) as meter:
+        if meter is None:
+            return run(dynamics, *arguments)
+        return jax.block_until_ready(run(dataclasses.replace(dynamics, meter=meter), *arguments))

@@ -14,6 +14,7 @@ from .._chain.stencil import Stencil
 from .._interactions.faults import NONE, OVERFLOW, Fault
 from .._interactions.kinetics import busiest, non_negative
 from .._support.platforms import LONGEST_RUN, by_platform, loop
+from .._support.progress import Meter
 from .adjoint import pulled_back, rewind, stencil_sums
 from .field import Amounts, Density, Field, State, added
 from .method import AbstractMethod, Span
@@ -90,7 +91,8 @@ def _stretch(field: Field, state: State, first: Array, steps: Array | int) -> St
 
     parts = zip(stencils, state.densities, bases, strict=True)
     offsets = [stencil.pad(u - base + remainder) for stencil, (u, remainder), base in parts]
-    offsets, lost = alternate(step, (offsets, jax.tree.map(jnp.zeros_like, state.lost)), steps)
+    buffers = offsets, jax.tree.map(jnp.zeros_like, state.lost)
+    offsets, lost = _reporting(field.meter, first, step, buffers, steps)
     densities = tuple(map(Density.summing, bases, map(Stencil.read, stencils, offsets)))
     return State(densities, added(state.lost, lost), state.fault)
 
@@ -104,6 +106,22 @@ def alternate(step: Callable[[Array, T, T, Array | bool], T], buffers: T, count:
 
     repeat = lax.fori_loop if isinstance(count, int) else loop
     return repeat(0, (count + 1) // 2, two_steps, (buffers, buffers))[0]
+
+
+def _reporting(
+    meter: Meter | None, first: Array, step: Callable[..., T], buffers: T, count: Array | int
+) -> T:
+    """`alternate`, in legs if there is a meter to report to. A branch would slow each step."""
+    if meter is None:
+        return alternate(step, buffers, count)
+
+    def leg(index: Array, buffers: T) -> T:
+        done = index * meter.every
+        meter.report(first + done, first + done, first + jnp.minimum(done + meter.every, count))
+        steps = jnp.minimum(count - done, meter.every)
+        return alternate(lambda k, *others: step(done + k, *others), buffers, steps)
+
+    return lax.fori_loop(0, -(-count // meter.every), leg, buffers)
 
 
 def _first_fault(field: Field, state: State, first: Array, steps: Array) -> Fault:
