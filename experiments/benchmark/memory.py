@@ -5,12 +5,14 @@ import resource
 import sys
 import time
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from common import figure_chain, paper_tensor, print_header, print_row, unit_box
 
 import jaxwalk as jw
+from benchmark.brains import GROWTH, Brain, grown, loss
 from benchmark.stationary import pore_chain
 
 
@@ -32,12 +34,12 @@ def moments(replicates):
 def gradient(steps):
     lattice = jw.lattice_for(paper_tensor(), (1.0, 0.8), sites=10_500, kind="rectangular")
 
-    def loss(tensor):
+    def mean_square(tensor):
         chain = jw.discretize(lattice, tensor, duration=1.0, steps=steps)
         return jnp.mean(jw.solve(chain, jw.initial.box(lattice)).density ** 2)
 
     assert lattice.num_sites >= 10_000
-    return jax.jit(jax.grad(loss))(paper_tensor())
+    return jax.jit(jax.grad(mean_square))(paper_tensor())
 
 
 def cube(rough):
@@ -51,6 +53,13 @@ def cube(rough):
     fibres = np.float32(fibres / np.linalg.norm(fibres, axis=-1, keepdims=True))
     field = np.eye(3, dtype=np.float32) + 9 * fibres[..., :, None] * fibres[..., None, :]
     return walk(jw.discretize(lattice, field, duration=2e-5), replicates=2)
+
+
+def whole_brain():
+    brain = Brain((180, 220, 180))
+    chain = brain.chain()
+    jax.block_until_ready(grown(chain, GROWTH, brain.start))
+    return eqx.filter_jit(jax.grad(loss, (0, 1)))(jnp.array(GROWTH), brain.start, chain)
 
 
 def tortuosity():
@@ -77,6 +86,7 @@ CASES = {
     "effective_tensor of a 100^3 pore image": (tortuosity,),
     "128^3 smooth fibres, ratio 10, discretize and 2 walks": (cube, False),
     "128^3 with a random fibre at each site, likewise": (cube, True),
+    "a 1 mm brain: discretize, solve and a gradient": (whole_brain,),
 }
 
 
