@@ -18,7 +18,7 @@ from .._domain.links import Links, select_directions, tabled_links, uniform_link
 from .._geometry.tensor import as_device_array, filled_in, rounding_error
 from .._schemes import finite_volume, selling
 from .._schemes.terms import Terms, decode, encode
-from .._support.checks import warn
+from .._support.checks import float_dtype, warn
 from .._support.tracing import is_traced, on_host
 from .._support.types import Numbers
 from .crossings import Crossing, Medium, Survey
@@ -40,20 +40,37 @@ class Scheme(eqx.Module):
     cells: Cells
     scale: Float[Array, "d d"]
 
-    @eqx.filter_jit
-    def terms(self, tensor: Array) -> Terms:
+    def terms(self, tensor: Numbers) -> Terms:
         if self.name == "finite-volume":
-            return finite_volume.decompose(self.kind, tensor * self.scale, self.rounding)
-        return selling.decompose(self._columns(tensor * self.scale, 2), self.rounding)
+            return self._finite_volume(as_device_array(tensor))
+        columns = self._columns(tensor, 2)
+        scale = self.scale if is_traced((self, columns)) else np.asarray(self.scale)
+        return selling.decompose(columns * scale, self.rounding)
 
-    @eqx.filter_jit
-    def medium(self, tensor: Array, drift: Array | None, unit: tuple[float, ...]) -> Medium:
+    def medium(self, tensor: Numbers, drift: Numbers | None, unit: tuple[float, ...]) -> Medium:
         """`drift` is in coordinate steps over the duration."""
         drift = None if drift is None else self._columns(drift, 1)
-        return Medium.of(self._columns(tensor * self.scale, 2), drift, unit)
+        return self._medium(self._columns(tensor, 2), drift, unit)
 
-    def _columns(self, values: Array, constant_ndim: int) -> Array:
-        return values[None] if values.ndim == constant_ndim else self.cells.average(values)
+    @eqx.filter_jit
+    def _finite_volume(self, tensor: Array) -> Terms:
+        return finite_volume.decompose(self.kind, tensor * self.scale, self.rounding)
+
+    @eqx.filter_jit
+    def _medium(self, tensor: Array, drift: Array | None, unit: tuple[float, ...]) -> Medium:
+        return Medium.of(tensor * self.scale, drift, unit)
+
+    def _columns(self, values: Numbers, constant_ndim: int) -> Numbers:
+        """By cell, in the working precision; on the host where they are known."""
+        values = values if is_traced(values) else np.asarray(values)
+        if values.ndim == constant_ndim:
+            return values[None].astype(float_dtype())
+        if self.cells.copies.size or is_traced(values):
+            values = eqx.filter_jit(Cells.average)(self.cells, as_device_array(values))
+            return values if is_traced(values) else np.asarray(values)
+        first = self.cells.first_site
+        values = values.reshape(-1, *values.shape[self.cells.of_site.ndim :])
+        return (values if first is None else values[np.asarray(first)]).astype(float_dtype())
 
 
 class Transport(NamedTuple):
@@ -90,12 +107,14 @@ class Assembly(eqx.Module):
             found.append(jax.tree.map(lambda row: row[0], rows))
         return found
 
-    @eqx.filter_jit
     def rates(
         self, terms: Terms, transport: Transport | None = None, supply: Supply | None = None
     ) -> Transitions:
         """Expected numbers over the whole duration, to be `divided` into steps."""
-        return self.rates_on(terms, self.edges(terms, transport or Transport()), supply or Supply())
+        return self._laid_out(self._rates(terms, transport or Transport(), supply or Supply()))
+
+    def rates_on(self, terms: Terms, edges: list[Edges], supply: Supply) -> Transitions:
+        return self._laid_out(self._rates(terms, edges, supply))
 
     @eqx.filter_jit
     def edges(self, terms: Terms, transport: Transport) -> list[Edges]:
@@ -105,20 +124,22 @@ class Assembly(eqx.Module):
         return [on_links, *opened]
 
     @eqx.filter_jit
-    def rates_on(self, terms: Terms, edges: list[Edges], supply: Supply) -> Transitions:
+    def _rates(self, terms: Terms, edges: list[Edges] | Transport, supply: Supply) -> dict:
+        """The parts of `Transitions` that are new. Compiled code would copy the others."""
         links, cells, field = self.links, self.scheme.cells, terms.weights.shape[1] > 1
-        routes, moves, moving = links.routes, links.moves, move_rates(edges[0], cells)
+        edges = self.edges(terms, edges) if isinstance(edges, Transport) else edges
+        parts: dict = {"moving": move_rates(edges[0], cells)}
         if self.directions is not None and not field:
-            routes, moves, moving = select_directions(links, moving, terms.directions[:, 0])
-        return Transitions(
-            cells,
-            routes,
-            moving,
-            *exchange_rates(links, edges[1:], supply, cells),
-            held=links.held,
-            moves=moves if self.periodic else None,
-            balanced=edges[0].peclet is None and not (field and self.form == "myopic"),
-        )
+            selected = select_directions(links, parts["moving"], terms.directions[:, 0])
+            parts = dict(zip(("routes", "moves", "moving"), selected, strict=True))
+        parts["absorbing"], parts["births"] = exchange_rates(links, edges[1:], supply, cells)
+        parts["balanced"] = edges[0].peclet is None and not (field and self.form == "myopic")
+        return parts
+
+    def _laid_out(self, parts: dict) -> Transitions:
+        parts = {"routes": self.links.routes, "moves": self.links.moves} | parts
+        parts |= {} if self.periodic else {"moves": None}
+        return Transitions(self.scheme.cells, held=self.links.held, **parts)
 
     def _edges(
         self, terms: Terms, medium: Medium | None, crossings: list[Crossing] | None = None
@@ -163,7 +184,7 @@ def assemble(
     with jax.ensure_compile_time_eval():
         cells = domain.cells()
     scheme = Scheme(name, grid.kind, rounding_error(tensor), cells, as_device_array(scale))
-    terms, codes = scheme.terms(as_device_array(tensor)), None
+    terms, codes = scheme.terms(tensor), None
     if name == "selling":
         _warn_of_long_moves(domain, terms)
     # The layout stays known inside jit, so that the host can follow it.
@@ -189,14 +210,15 @@ def assemble(
     return Assembly(scheme, links, codes, form, any(domain.periodic)), terms
 
 
-def lattice_anisotropy(domain: Domain, tensor: np.ndarray) -> float:
-    """The largest ratio of eigenvalues, in lattice units."""
-    inside = ... if tensor.ndim == 2 else domain.inside
-    scaled = tensor[inside] / np.outer(domain.grid.unit, domain.grid.unit)
-    eigenvalues = np.linalg.eigvalsh(filled_in(scaled))
-    return float(
-        (eigenvalues[..., -1] / eigenvalues[..., 0].clip(1e-300 * eigenvalues[..., -1])).max()
-    )
+def excess_anisotropy(domain: Domain, tensor: np.ndarray) -> float | None:
+    """The largest ratio of eigenvalues in lattice units, if it is past Selling's limit."""
+    inside = None if tensor.ndim == 2 else domain.inside
+    scaled = filled_in(tensor[inside] / np.outer(domain.grid.unit, domain.grid.unit))
+    scaled /= np.trace(scaled, axis1=1, axis2=2)[:, None, None]
+    # At unit trace the determinant is below the smallest eigenvalue, and far quicker to find.
+    eigenvalues = np.linalg.eigvalsh(scaled[np.linalg.det(scaled) < 1 / selling.ANISOTROPY_LIMIT])
+    ratio = (eigenvalues[:, -1] / eigenvalues[:, 0].clip(1e-300)).max(initial=1)
+    return float(ratio) if ratio > selling.ANISOTROPY_LIMIT else None
 
 
 def too_anisotropic(ratio: float, whose: str) -> str:

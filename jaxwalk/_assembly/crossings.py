@@ -12,9 +12,13 @@ from jaxtyping import Array, Float, Int32
 from .._domain.domain import Domain
 from .._domain.paths import Path, path_of, stacked_paths
 from .._geometry.tensor import filled_in
-from .._schemes.terms import decode
+from .._schemes.terms import decode, positions_by_value
 from .._support.checks import float_dtype
-from .._support.tracing import array_module, is_traced
+from .._support.memory import aligned_zeros
+from .._support.tracing import array_module, is_traced, on_host
+from .._support.types import Numbers
+
+_BLOCK = 2**22  # jumps that the host follows at once
 
 
 class Medium(NamedTuple):
@@ -38,7 +42,9 @@ class Medium(NamedTuple):
         return cls(size, stretched, _inverse(shape), None if drift is None else drift.T)
 
     def at(self, cells: Any) -> "Medium":
-        return jax.tree.map(lambda a: a if a.shape[-1] == 1 else a[..., cells], self)
+        return jax.tree.map(
+            lambda a: a if a.shape[-1] == 1 else a.take(cells, -1, mode="clip"), self
+        )
 
     def slowness(self, move: Any) -> Any:
         """1 / k for a `(d, ...)` move, up to a factor that depends on the move alone."""
@@ -70,34 +76,43 @@ class Survey(eqx.Module):
         cell_at: Any = np.where(domain.inside, domain.cell_of_site, -1).astype(np.int32)
         return cls(np.ascontiguousarray(domain.origins.T), cell_at, domain.periodic)  # type: ignore[arg-type]
 
-    def cross(self, medium: Medium, cells: Any, moves: Any, reach: Any = None) -> Crossing:
-        """For known, packed `moves`, `(rows, #jumps)`, from `cells`. A move of zero is none."""
+    def cross(
+        self, medium: Medium, cells: Numbers, moves: np.ndarray, reach: Numbers | None = None
+    ) -> Crossing:
+        """For packed `moves`, `(rows, #jumps)`, from `cells`. A move of zero is none."""
         if not moves.size:
             return Crossing(None, None)
+        if not is_traced(medium):
+            return self._cross_on_host(*on_host((medium, cells, moves, reach)))  # type: ignore[misc]
         codes, index = np.unique(moves, return_inverse=True)
         vectors, index = decode(codes, len(self.periodic)), index.reshape(moves.shape)
-        if not is_traced(medium):
-            return self._cross_on_host(medium, cells, vectors, index, reach)
         vectors[codes == 0, 0] = 1
         paths = stacked_paths(vectors)
         return _cross_traced(self, medium, cells, vectors.T, paths, index.astype(np.int32), reach)
 
     def _cross_on_host(
-        self, medium: Medium, cells: Any, vectors: np.ndarray, index: np.ndarray, reach: Any
+        self, medium: Medium, cells: np.ndarray, moves: np.ndarray, reach: np.ndarray | None
     ) -> Crossing:
         """Move by move, so that a few long jumps do not make all the others pay their length."""
-        medium, cells = jax.tree.map(np.asarray, (medium, cells))
-        shape = len(index), len(cells)
-        index = np.broadcast_to(index, shape).astype(np.min_scalar_type(len(vectors))).ravel()
-        ends = np.cumsum(np.bincount(index, minlength=len(vectors)))
-        results = np.ones((1 + (medium.drift is not None), index.size), float_dtype())
-        for move, jumps in zip(vectors, np.split(index.argsort(kind="stable"), ends), strict=False):
-            if move.any():
-                path, which = Path(*(part[..., None] for part in path_of(move))), jumps % len(cells)
-                made = None if reach is None else np.asarray(reach)[which]
+        shape = len(moves), len(cells)
+        moves, width = np.broadcast_to(moves, shape), max(_BLOCK // len(moves), 1)
+        results = [
+            aligned_zeros(shape, float_dtype()) for _ in range(1 + (medium.drift is not None))
+        ]
+        for result in results:
+            result[:] = 1
+        for first in range(0, len(cells), width):
+            block = moves[:, first : first + width]
+            for code, jumps in positions_by_value(block):
+                if not code:
+                    continue
+                move, (rows, which) = decode(code, len(self.periodic)), divmod(jumps, len(block[0]))
+                path, which = Path(*(part[..., None] for part in path_of(move))), first + which
+                made = None if reach is None else reach[which]
                 found = self.along(medium, cells[which], move[:, None], path, made)
-                results[:, jumps] = found[: len(results)]
-        hindrance, *peclet = results.reshape(-1, *shape)
+                for result, values in zip(results, found, strict=False):
+                    result[rows, which] = values
+        hindrance, *peclet = results
         return Crossing(hindrance, peclet[0] if peclet else None)
 
     def along(self, medium: Medium, cells: Any, move: Any, path: Path, reach: Any) -> Crossing:

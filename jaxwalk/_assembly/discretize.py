@@ -165,7 +165,7 @@ def choose_scheme(
 ) -> str:
     hexagonal, constant_2d = domain.grid.kind != "rectangular", tensor.shape == (2, 2)
     if one_of(scheme, "scheme", ("auto", "finite-volume", "selling")) == "auto":
-        known = on_host(tensor)
+        known = on_host(tensor) if constant_2d else None
         still = known is not None and still_axes(known).any()
         paper = constant_2d and (
             hexagonal or (domain.is_plain_box and not still and not scaled_by_site)
@@ -279,7 +279,7 @@ def _transport(
         )
     if rough or drift is not None:
         unit = tuple((domain.grid.unit / domain.grid.unit.max()).tolist())
-        medium = assembly.scheme.medium(as_device_array(tensor), drift, unit)
+        medium = assembly.scheme.medium(tensor, drift, unit)
         if rough:
             crossings = assembly.crossings(domain, medium)
     unit = None if drift is None else as_device_array(domain.grid.unit)

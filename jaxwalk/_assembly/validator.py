@@ -14,12 +14,11 @@ from .._chain.transitions import Transitions
 from .._domain.domain import Domain
 from .._geometry.lattice import Lattice
 from .._geometry.tensor import still_axes
-from .._schemes import selling
 from .._schemes.lattice_choice import advice_for
 from .._schemes.terms import Terms
 from .._support.checks import require
 from .._support.tracing import array_module, inspectable, is_traced, on_host
-from .assembly import Assembly, lattice_anisotropy, too_anisotropic
+from .assembly import Assembly, excess_anisotropy, too_anisotropic
 from .edges import Edges
 
 T = TypeVar("T")
@@ -66,12 +65,10 @@ class Validator:
         return dataclasses.replace(transitions, moving=transitions.moving * mark)
 
     def within_sellings_limit(self, domain: Domain, tensor: Any, duration: float) -> Any:
-        if (known := on_host(tensor)) is None:
+        if (known := on_host(tensor)) is None or not (ratio := excess_anisotropy(domain, known)):
             return tensor
-        ratio = lattice_anisotropy(domain, known)
-        ok = np.asarray(ratio <= selling.ANISOTROPY_LIMIT)
-        self.require(None, ok, too_anisotropic(ratio, "The tensor's"))
-        return tensor if ok else 0 * tensor + np.diag(domain.grid.unit**2) / duration
+        self.require(None, np.False_, too_anisotropic(ratio, "The tensor's"))
+        return 0 * tensor + np.diag(domain.grid.unit**2) / duration
 
     def has_moves(self, assembly: Assembly, terms: Terms, anisotropy: float) -> Terms:
         if assembly.directions is None:

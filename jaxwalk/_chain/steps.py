@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._support.checks import INT32_MAX
+from .._support.tracing import array_module, jit_if_traced
 from .._support.types import Scalar
 from .problem import Problem
 from .transitions import Transitions
@@ -50,14 +51,15 @@ def chain_steps(problem: Problem, least: Scalar) -> Steps:
     return max(moves, Steps(following, "enough to follow the decay"))
 
 
-@eqx.filter_jit
+@jit_if_traced
 def fastest_rate(rates: Transitions) -> Array:
     """The steps it takes to leave no negative chance of staying, or else to stay stable.
 
     With negative weights the positive ones alone bound the spectrum, by Gershgorin's theorem.
     """
-    leaving = rates.leaving() - jnp.minimum(rates.moving, 0).sum(axis=0)
-    return jax.lax.stop_gradient(leaving).max()
+    xp = array_module(rates)
+    leaving = rates.leaving() - xp.minimum(rates.moving, 0).sum(axis=0)
+    return (leaving if xp is np else jax.lax.stop_gradient(leaving)).max()
 
 
 def mixing_steps(fewest: int) -> int:

@@ -1,7 +1,6 @@
 """All that the engines know of a chain."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 from scipy import sparse
 
+from .._support.types import Scalar
 from .cells import Cells
 from .routes import AbstractRoutes
 
@@ -32,10 +32,10 @@ class Transitions(eqx.Module):
         moving = self.moving.sum(axis=0)
         return moving if self.absorbing is None else moving + self.absorbing
 
-    def divided(self, parts: Any) -> "Transitions":
+    def divided(self, parts: Scalar) -> "Transitions":
         """For a step that many times as short."""
 
-        def shortened(values: Array | None, where_held: Any) -> Array | None:
+        def shortened(values: Array | None, where_held: Array | int | None) -> Array | None:
             if values is None:
                 return None
             part = values / parts

@@ -90,8 +90,10 @@ class Domain:
         position = self.grid.line_position(self.wrap(self.grid.coordinates()))
         if self.is_line:
             return position
-        used = np.unique(position[self.inside])
-        return np.where(self.inside, np.searchsorted(used, position), len(used))
+        used = np.zeros(position.size, bool)
+        used[position[self.inside]] = True
+        counted = used.cumsum(dtype=np.int32)
+        return np.where(self.inside, counted[position] - 1, counted[-1])
 
     @functools.cached_property
     def origins(self) -> np.ndarray:

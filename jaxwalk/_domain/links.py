@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32
 
 from .._chain.routes import AbstractRoutes, Shifts, Table
-from .._schemes.terms import decode
+from .._schemes.terms import decode, positions_by_value
 from .._support.checks import INT32_MAX, float_dtype
-from .._support.memory import require_memory
+from .._support.memory import aligned_zeros, require_memory
 from .._support.tracing import array_module
 from .._support.types import Numbers
 from .domain import Domain
@@ -78,7 +78,7 @@ def tabled_links(domain: Domain, uses: np.ndarray) -> Links:
 
     def claim(cells: np.ndarray) -> np.ndarray:
         filled[cells] += 1
-        return (filled[cells] - 1).astype(np.int64) * count + cells
+        return (filled[cells] - 1) * count + cells
 
     edges, cuts = [], []
     for code, users in _users(uses):
@@ -99,8 +99,10 @@ def tabled_links(domain: Domain, uses: np.ndarray) -> Links:
 
     shape = (max(int(filled.max()), 1), count)
     _check_size(*shape)
-    back = np.arange(shape[0] * count, dtype=np.int32)
-    moves, shares = np.zeros_like(back), np.zeros(len(back), float_dtype())
+    back, moves, shares = (
+        aligned_zeros((shape[0] * count,), dtype) for dtype in (np.int32, np.int32, float_dtype())
+    )
+    back[:] = np.arange(len(back), dtype=np.int32)
     while edges:
         code, tails, heads, share = edges.pop()
         for slots, opposites, move in ((tails, heads, code), (heads, tails, -code)):
@@ -110,11 +112,9 @@ def tabled_links(domain: Domain, uses: np.ndarray) -> Links:
 
 
 def _users(uses: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    order = np.argsort(uses, axis=None, kind="stable")
-    codes, starts = np.unique(uses.ravel()[order], return_index=True)
-    for code, entries in zip(codes, np.split(order, starts[1:]), strict=True):
+    for code, entries in positions_by_value(uses):
         if code:
-            yield code, (entries % uses.shape[1]).astype(np.int32)
+            yield code, entries % uses.shape[1]
 
 
 def _links(

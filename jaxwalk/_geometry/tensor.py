@@ -1,21 +1,23 @@
 """Diffusion tensors: making them and checking them."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._support.checks import float_dtype, real_array, require, warn
+from .._support.memory import aligned_zeros
 from .._support.tracing import array_module, is_traced, on_host
+from .._support.types import Numbers, Values
 
 # Products such as R @ D @ R.T come out asymmetric by rounding. Real mistakes are far larger.
 _ASYMMETRY = 1e-5
+_BLOCK = 2**14
 
 
-def rotated_tensor(along: Any, across: Any, angle: Any) -> Float[Array, "*shape 2 2"]:
+def rotated_tensor(along: Values, across: Values, angle: Values) -> Float[Array, "*shape 2 2"]:
     """The tensor with diffusivity `along` in the direction `angle`, and `across` normal to it.
 
     The angle is in radians, anticlockwise from the x axis. Numbers give a `(2, 2)` array; arrays
@@ -45,7 +47,7 @@ def _warn_of_degrees(angle: np.ndarray | None) -> None:
         warn(f"The angle {largest:g} is taken in radians. If it is in degrees, use np.radians.")
 
 
-def as_device_array(array: Any, dtype: DTypeLike | None = None) -> Array:
+def as_device_array(array: PyTree, dtype: DTypeLike | None = None) -> Array:
     """A JAX array in the working precision, whose value stays known inside jit if it was."""
     dtype = float_dtype() if dtype is None else dtype
     if is_traced(array):
@@ -53,12 +55,21 @@ def as_device_array(array: Any, dtype: DTypeLike | None = None) -> Array:
     if isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type:
         return array
     with jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(array, dtype))
+        return jax.device_put(_aligned_copy(np.asarray(array), dtype))
+
+
+def _aligned_copy(array: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    copy = aligned_zeros(array.shape, dtype)
+    copy[...] = array
+    return copy
 
 
 def checked_tensor(
-    tensor: Any, shape: tuple[int, ...], mask: np.ndarray | None = None, require: Callable = require
-) -> Any:
+    tensor: Values,
+    shape: tuple[int, ...],
+    mask: np.ndarray | None = None,
+    require: Callable = require,
+) -> Numbers:
     """A symmetric positive definite `(d, d)` or `(*shape, d, d)` array, in its own precision.
 
     It may be zero along whole axes. Where `mask` is false, a field is not looked at and becomes
@@ -74,12 +85,14 @@ def checked_tensor(
     xp = array_module(tensor)
     if tensor.shape in [(), shape] and tensor.shape != (ndim, ndim):
         tensor = xp.where(np.eye(ndim, dtype=bool), tensor[..., None, None], 0)
-    ignored = np.array(False) if mask is None or tensor.ndim == 2 else ~mask
-    if ignored.any():
-        tensor = xp.where(ignored[..., None, None], 0, tensor)
+    inside = None if mask is None or tensor.ndim == 2 else mask
     known = on_host(tensor)
-    for fault, found in faults(tensor if known is None else known.astype(float)).items():
-        found = found & ~ignored
+    if known is None and inside is not None:
+        tensor = xp.where(inside[..., None, None], tensor, 0)
+    for fault, found in (
+        _faults(tensor) if known is None else _faults_inside(known, inside)
+    ).items():
+        found = found if inside is None else found & inside
         place = "" if known is None or not found.any() else _describe(known, found)
         fix = "A diffusion tensor is finite and symmetric, with positive eigenvalues"
         fix += "." if tensor.ndim == 2 else ": repair those sites, or leave them out with mask=."
@@ -91,30 +104,52 @@ def checked_tensor(
                 "compute it under jax.default_matmul_precision('highest')."
             )
         tensor = require(tensor, ~found, f"The tensor is {fault}{place}. {fix}")
-    return (_symmetrised if xp is np else jax.jit(_symmetrised))(tensor)
+    return (_symmetrised if xp is np else jax.jit(_symmetrised))(tensor, inside)
 
 
-def _symmetrised(tensor: Any) -> Any:
-    return (tensor + tensor.swapaxes(-1, -2)) / 2
+def _symmetrised(tensor: Numbers, inside: Numbers | None) -> Numbers:
+    if inside is not None:
+        tensor = array_module(tensor).where(inside[..., None, None], tensor, 0)
+    total = tensor + tensor.swapaxes(-1, -2)
+    total /= 2
+    return total
 
 
-def still_axes(tensors: Any) -> Any:
+def still_axes(tensors: Numbers) -> Numbers:
     """`(d,)`: the axes along which every tensor is zero, so that nothing diffuses."""
-    return (tensors == 0).all(axis=tuple(range(tensors.ndim - 1)))
+    return ~tensors.any(axis=tuple(range(tensors.ndim - 1)))
 
 
-def filled_in(tensors: Any) -> Any:
+def filled_in(tensors: Numbers, still: Numbers | None = None) -> Numbers:
     """With a stand-in diffusivity along the still axes, so that the tensors are definite."""
-    xp = array_module(tensors)
+    xp, still = array_module(tensors), still_axes(tensors) if still is None else still
+    if xp is np and not still.any():
+        return tensors
     largest = xp.diagonal(tensors, axis1=-2, axis2=-1).max(axis=-1)[..., None, None]
-    return xp.where(xp.diag(still_axes(tensors)), largest, tensors)
+    return xp.where(xp.diag(still), largest, tensors)
 
 
-def faults(tensors: Any) -> dict[str, Any]:
+def _faults_inside(tensors: np.ndarray, inside: np.ndarray | None) -> dict[str, Numbers]:
+    """In float64, a block at a time: a whole scan would take gigabytes."""
+    inside = np.ones(tensors.shape[:-2], bool) if inside is None else inside
+    used = tensors[inside]
+    still = still_axes(np.isfinite(used) & (used != 0))
+    # With the sites last in memory, NumPy's loops run along them.
+    blocks = [
+        _faults(block.astype(float, order="F"), still)
+        for block in np.array_split(used, len(used) // _BLOCK + 1)
+    ]
+    found = {fault: np.zeros(inside.shape, bool) for fault in blocks[0]}
+    for fault, sites in found.items():
+        sites[inside] = np.concatenate([block[fault] for block in blocks])
+    return dict(found)
+
+
+def _faults(tensors: Numbers, still: Numbers | None = None) -> dict[str, Numbers]:
     """For each fault, which of the `(..., d, d)` tensors have it, whatever their units."""
     xp = array_module(tensors)
     finite = xp.isfinite(tensors)
-    tensors = filled_in(xp.where(finite, tensors, 0))
+    tensors = filled_in(xp.where(finite, tensors, 0), still)
     scale = abs(tensors).max(axis=(-1, -2), keepdims=True)
     unit = tensors / xp.where(scale > 0, scale, 1)
     # Sylvester's criterion, by elimination: every pivot is positive.
@@ -136,7 +171,7 @@ def component_names(ndim: int) -> dict[str, tuple[int, int]]:
     return {f"D{'xyz'[i]}{'xyz'[j]}": (i, j) for i in range(ndim) for j in range(i, ndim)}
 
 
-def from_components(components: Mapping[str, Any], ndim: int) -> np.ndarray:
+def from_components(components: Mapping[str, np.ndarray], ndim: int) -> np.ndarray:
     """Symmetric `(..., d, d)` tensors from arrays named as in `component_names`."""
     tensors = np.empty((*np.shape(components["Dxx"]), ndim, ndim))
     for name, (i, j) in component_names(ndim).items():
@@ -144,12 +179,12 @@ def from_components(components: Mapping[str, Any], ndim: int) -> np.ndarray:
     return tensors
 
 
-def rounding_error(tensor: Any) -> float:
+def rounding_error(tensor: Numbers) -> float:
     """The relative precision that a tensor has, in its own type and in the working one."""
     return float(max(np.finfo(tensor.dtype).eps, np.finfo(float_dtype()).eps))
 
 
-def _describe(tensors: np.ndarray, found: np.ndarray) -> str:
+def _describe(tensors: np.ndarray, found: Numbers) -> str:
     if tensors.ndim == 2:
         return f": {tensors.tolist()}"
     first = tuple(np.argwhere(found)[0].tolist())

@@ -1,7 +1,11 @@
 """Concrete values and traced ones. Public functions ask; the code below them need not."""
 
+import functools
+from collections.abc import Callable
 from types import ModuleType
+from typing import ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +14,8 @@ from jax.core import Tracer
 from jaxtyping import PyTree
 
 from .types import Numbers
+
+P, T = ParamSpec("P"), TypeVar("T")
 
 _probe = jax.jit(lax.neg)
 
@@ -39,6 +45,22 @@ def inspectable(tree: PyTree) -> PyTree:
     """For checks: on the host where it can be, so that they compile nothing, and else as it is."""
     concrete = on_host(tree)
     return tree if concrete is None else concrete
+
+
+def jit_if_traced(function: Callable[P, T]) -> Callable[P, T]:
+    """For code written with `array_module`: concrete arrays go through NumPy, uncompiled."""
+    jitted = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if is_traced((args, kwargs)):
+            return jitted(*args, **kwargs)
+        arrays, others = eqx.partition((args, kwargs), eqx.is_array)
+        listed, named = eqx.combine(on_host(arrays), others)
+        with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+            return jax.device_put(function(*listed, **named))
+
+    return call
 
 
 def python_number(scalar: Numbers) -> PyTree:
