@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, TENSOR, square
+from helpers import KEY, TENSOR, line, square
 
 import jaxwalk as jw
 
@@ -23,6 +23,9 @@ def walk(chain, start=START, **options):
 
 
 SUSPECT = {
+    "given the position.*constant in time": lambda: jw.discretize(
+        line(4), 1.0, duration=1, boundary=jw.Fixed(lambda t: jnp.sin(t))
+    ),
     "radians": lambda: jw.rotated_tensor(1, 0.5, 45),
     "in degrees": lambda: jw.rotated_tensor(1, 0.5, np.linspace(0, 179.9, 7)),
     "without quotes": lambda: chain(monotone="false"),
@@ -113,3 +116,33 @@ def test_statistics_stay_finite_in_tiny_units():
     )
     assert 1e38 < jw.predict_noise(tiny, start, **options).mse < np.inf
     assert 1e38 < jw.compare(tiny, start, key=KEY, **options).mse < np.inf
+
+
+@pytest.mark.parametrize(
+    ("argument", "advice"),
+    [("tensor", "motility="), ("drift", "potential="), ("decay", "Reaction")],
+)
+def test_a_function_of_the_densities_is_sent_to_react(argument, advice):
+    with pytest.raises(ValueError, match=advice):
+        chain(**{argument: lambda u, t: u["A"]})
+
+
+def test_too_few_steps_under_jit_end_with_the_count():
+    needed = chain(10 * TENSOR, steps=None).steps
+    with pytest.raises(Exception, match="too few") as error:
+        jax.block_until_ready(jax.jit(chain)(10 * TENSOR))
+    assert f"steps={needed} or more" in str(error.value).strip().splitlines()[-1]
+
+
+@pytest.mark.slow
+def test_a_traced_discretize_runs_in_shard_map_and_without_rank_promotion():
+    def peak(factor):
+        options = {"mask": DISC, "scale": factor * (1.0 + DISC), "decay": lambda p: factor * p[0]}
+        known = chain(0.01, **options)
+        traced = chain(factor * TENSOR, mask=DISC, max_anisotropy=3)
+        return jw.solve(known, 1.0).density.max() + traced.transitions.moving.max()
+
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], "i"), jax.sharding.PartitionSpec("i")
+    sharded = jax.shard_map(lambda f: peak(f[0])[None], mesh=mesh, in_specs=split, out_specs=split)
+    with jax.numpy_rank_promotion("raise"):
+        assert jax.jit(sharded)(jnp.ones(1))[0] == pytest.approx(peak(1.0), rel=1e-5)

@@ -1,42 +1,30 @@
 """From a lattice and coefficients to a chain."""
 
-import contextlib
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import TypedDict, Unpack
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._chain.chain import Chain
 from .._chain.problem import Problem
-from .._chain.steps import (
-    SLACK,
-    chain_steps,
-    fastest_rate,
-    probabilities,
-)
-from .._chain.transitions import Transitions
 from .._chain.walls import AbstractWall, Boundary, Robin
 from .._domain.boundary import walls_by_side
 from .._domain.domain import Domain
 from .._geometry.lattice import Lattice
 from .._geometry.tensor import as_device_array, still_axes
-from .._schemes.finite_volume import fastest_decay
-from .._schemes.terms import Terms
 from .._support.checks import flag, one_of, positive_number, whole_number
-from .._support.tracing import is_traced, on_host, under_jit
+from .._support.tracing import is_traced, on_host
 from .._support.types import Coefficient, Numbers, Values
-from .assembly import DEFAULT_ANISOTROPY, Assembly, Transport, assemble
+from .build import build_chain
 from .coefficients import Resolver, resolve_tensor
-from .flow import check_incompressible, check_outflow, warn_of_blocked_flow
-from .incompressible import divergence_free
-from .landscape import Landscape, scaled_by
-from .rates import Supply
+from .flow import check_incompressible, check_outflow
 from .validator import GIVING_NAN, Validator
 
 
+# Whatever the caller has set: the code below relies on broadcasting.
+@jax.numpy_rank_promotion("allow")
 def discretize(
     lattice: Lattice,
     tensor: Coefficient,
@@ -136,15 +124,42 @@ def discretize(
     check_incompressible(problem)
     check_outflow(problem, domain)
     if problem.steps or not is_traced(problem):
-        return _chain(problem, domain, tensor, validator)
+        return build_chain(problem, domain, tensor, validator)
     # The count cannot depend on a traced value, but it never depends on the births.
     if is_traced(unfed := _without_births(problem)):
-        return _chain(problem, domain, tensor, validator, continuous=True)
-    count = _chain(unfed, domain, tensor, Validator(invalid)).steps
-    return _chain(dataclasses.replace(problem, steps=count), domain, tensor, validator)
+        return build_chain(problem, domain, tensor, validator, continuous=True)
+    count = build_chain(unfed, domain, tensor, Validator(invalid)).steps
+    return build_chain(dataclasses.replace(problem, steps=count), domain, tensor, validator)
 
 
-def steps_for(lattice: Lattice, tensors: Iterable[Any], *, duration: float, **options: Any) -> int:
+class ChainOptions(TypedDict, total=False):
+    """The optional arguments of `discretize`, for the functions that pass them on."""
+
+    steps: int | None
+    monotone: bool
+    scheme: str
+    form: str
+    mask: Values | None
+    boundary: Boundary
+    max_anisotropy: float | None
+    mean: str
+    drift: Coefficient | None
+    decay: Coefficient | None
+    source: Coefficient | None
+    target: Values | None
+    invalid: str
+    incompressible: bool
+    potential: Coefficient | None
+    scale: Coefficient | None
+
+
+def steps_for(
+    lattice: Lattice,
+    tensors: Iterable[Coefficient],
+    *,
+    duration: float,
+    **options: Unpack[ChainOptions],
+) -> int:
     """The fewest steps that serve every tensor in a sweep, such as an `(n, d, d)` array.
 
     `options` are those of `discretize`. Chains with the same steps compile once, and can be made
@@ -187,114 +202,6 @@ def checked_anisotropy(ratio: float | None) -> float | None:
     if ratio is not None and positive_number(ratio, "max_anisotropy") < 1:
         raise ValueError(f"max_anisotropy is a ratio of eigenvalues, so at least 1, not {ratio}.")
     return None if ratio is None else float(ratio)
-
-
-def _chain(
-    problem: Problem, domain: Domain, tensor: Any, validator: Validator, continuous: bool = False
-) -> Chain:
-    """`tensor` is the problem's, in the precision that it came in. Zero steps are to be counted."""
-    # Known coefficients give a known chain even inside jit, so its steps can be counted.
-    known_early = under_jit() and not is_traced(tensor)
-    with jax.ensure_compile_time_eval() if known_early else contextlib.nullcontext():
-        if problem.scheme == "selling":
-            tensor = validator.within_sellings_limit(domain, tensor, problem.duration)
-        settings = problem.duration, problem.scheme, problem.form, problem.max_anisotropy
-        assembly, terms = assemble(domain, tensor, *settings)
-        terms = validator.has_moves(assembly, terms, problem.max_anisotropy or DEFAULT_ANISOTROPY)
-        uniform = problem.drift is None and problem.potential is None and not problem.heterogeneous
-        may_be_negative = not problem.monotone and uniform and domain.negative_weights_are_stable
-        if problem.scheme == "finite-volume" and not may_be_negative:
-            terms = validator.admissible(terms, problem.lattice, tensor)
-        rates = _rates(problem, domain, assembly, terms, tensor, validator)
-        rates = _only_where_needed(rates, domain)
-        warn_of_blocked_flow(problem, domain, rates)
-        if continuous:
-            return Chain(problem, validator.nan_if_invalid(rates.divided(1)))
-
-        slack = 1 - SLACK * assembly.scheme.rounding
-        fastest = fastest_rate(rates)
-        least = (fastest if is_traced(fastest) else np.asarray(fastest)) * slack
-        steps = problem.steps or chain_steps(problem, least).number
-        diffuses_only = may_be_negative and domain.is_plain_box and problem.decay is None
-        if problem.scheme == "finite-volume" and diffuses_only:
-            scaled = tensor * assembly.scheme.scale
-            scaled = jax.lax.stop_gradient(
-                scaled if problem.scale is None else scaled * problem.scale
-            )
-            least = jnp.minimum(least, fastest_decay(problem.lattice.kind, scaled) / 2 * slack)
-        rates = validator.enough_steps(rates, steps, least)
-        transitions = probabilities(
-            rates, fastest, as_device_array(steps), assembly.scheme.rounding
-        )
-        return Chain(
-            dataclasses.replace(problem, steps=steps), validator.nan_if_invalid(transitions)
-        )
-
-
-def _rates(
-    problem: Problem,
-    domain: Domain,
-    assembly: Assembly,
-    terms: Terms,
-    tensor: Numbers,
-    validator: Validator,
-) -> Transitions:
-    transport = _transport(problem, domain, assembly, tensor, validator)
-    supply = Supply(problem.decay, problem.source, problem.walls, as_device_array(problem.duration))
-    scale, potential = problem.scale, problem.potential if np.ndim(problem.potential) else None
-    if scale is None and potential is None and not problem.incompressible:
-        return assembly.rates(terms, transport, supply)
-
-    # Each stage whose inputs are known runs at once, so jit records only those after a traced one.
-    links, cells, medium = assembly.links, assembly.scheme.cells, transport.medium
-    edges = assembly.edges(terms, transport)
-    del transport  # Its crossings are as large as the chain.
-    if problem.incompressible:
-        edges = divergence_free(links, cells, edges, problem.invalid == "nan")
-        edges = validator.pressure_converged(edges)
-    if scale is not None and not scale.ndim:
-        edges, scale = [scaled_by(each, scale) for each in edges], None
-    myopic = problem.form == "myopic" and problem.heterogeneous
-    if scale is not None or potential is not None:
-        landscape = Landscape.of(domain, links, cells)
-        if scale is not None:
-            rule = "myopic" if myopic else problem.mean
-            if rule == "harmonic" and medium is not None and len(medium.size) > 1:
-                landscape = landscape.with_diffusivity(medium.size)
-            edges = landscape.scaled(edges, scale, rule)
-        if potential is not None:
-            edges = landscape.tilted(edges, potential)
-    rates = assembly.rates_on(terms, edges, supply)
-    return dataclasses.replace(rates, balanced=rates.balanced and not myopic)
-
-
-def _transport(
-    problem: Problem, domain: Domain, assembly: Assembly, tensor: Any, validator: Validator
-) -> Transport:
-    medium = crossings = drift = None
-    rough = problem.tensor.ndim > 2 and (problem.form, problem.mean) == ("fick", "harmonic")
-    if problem.drift is not None:
-        drift = validator.drift_can_move(problem) * as_device_array(
-            problem.duration / domain.grid.unit
-        )
-    if rough or drift is not None:
-        unit = tuple((domain.grid.unit / domain.grid.unit.max()).tolist())
-        medium = assembly.scheme.medium(tensor, drift, unit)
-        if rough:
-            crossings = assembly.crossings(domain, medium)
-    unit = None if drift is None else as_device_array(domain.grid.unit)
-    return Transport(medium, crossings, unit, problem.incompressible)
-
-
-def _only_where_needed(rates: Transitions, domain: Domain) -> Transitions:
-    """No removal or births outside the mask, and no births if they are zero, as for `Fixed(0)`."""
-    absorbing, births = rates.absorbing, rates.births
-    if not (births is None or is_traced(births) or np.asarray(births).any()):
-        births = None
-    if domain.mask is not None:
-        inside = domain.at_cells(domain.mask)
-        absorbing, births = jax.tree.map(lambda rate: rate * inside, (absorbing, births))
-    return dataclasses.replace(rates, absorbing=absorbing, births=births)
 
 
 def _without_births(problem: Problem) -> Problem:

@@ -36,7 +36,7 @@ def check_outflow(problem: Problem, domain: Domain) -> None:
 def check_incompressible(problem: Problem) -> None:
     if problem.incompressible and problem.drift is None:
         raise ValueError("incompressible=True corrects a drift, and there is no drift=.")
-    if problem.incompressible and problem.form == "myopic" and problem.heterogeneous:
+    if problem.incompressible and problem.myopic_field:
         raise ValueError(
             "In the myopic form a varying diffusivity keeps no constant density, whatever the "
             "drift. Use form='fick' with incompressible=True."
@@ -47,8 +47,7 @@ def warn_of_blocked_flow(problem: Problem, domain: Domain, rates: Transitions) -
     """A staircase blocks part of a flow that should slide along it."""
     if problem.drift is None or domain.mask is None or domain.mask_edge in HOLDING:
         return
-    myopic = problem.form == "myopic" and problem.heterogeneous
-    if problem.incompressible or problem.potential is not None or myopic:
+    if problem.incompressible or problem.potential is not None or problem.myopic_field:
         return
     if (known := on_host((problem.drift, rates))) is None or problem.lattice.ndim == 1:
         return

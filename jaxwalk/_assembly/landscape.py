@@ -65,7 +65,7 @@ class Landscape(eqx.Module):
             interiors.append(_interior(domain, moves[None], starts, reach))
         return cls(links, cells, interiors)
 
-    def with_diffusivity(self, diffusivity: Float[Array, " cells"]) -> "Landscape":
+    def with_diffusivity(self, diffusivity: Float[Numbers, " cells"]) -> "Landscape":
         """The scale then counts most in the cells that hold a jump back most."""
         resistivity, resistances = self._resistances(diffusivity)
         return dataclasses.replace(self, resistivity=resistivity, resistances=resistances)
@@ -100,7 +100,7 @@ class Landscape(eqx.Module):
         return tilted
 
     @eqx.filter_jit
-    def _resistances(self, diffusivity: Array) -> tuple[Array, list[Array]]:
+    def _resistances(self, diffusivity: Numbers) -> tuple[Array, list[Array]]:
         resistivity = jax.lax.stop_gradient(diffusivity).min() / diffusivity
         return resistivity, self._means(resistivity)
 

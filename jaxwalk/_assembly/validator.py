@@ -16,8 +16,9 @@ from .._geometry.lattice import Lattice
 from .._geometry.tensor import still_axes
 from .._schemes.lattice_choice import advice_for
 from .._schemes.terms import Terms
-from .._support.checks import require
-from .._support.tracing import array_module, inspectable, is_traced, on_host
+from .._support.checks import fail_if, require
+from .._support.tracing import array_module, inspectable, on_host
+from .._support.types import Scalar
 from .assembly import Assembly, excess_anisotropy, too_anisotropic
 from .edges import Edges
 
@@ -110,10 +111,14 @@ class Validator:
         checked = self.require(edges[0].peclet, abs(peclet) < np.inf, message)
         return [edges[0]._replace(peclet=checked), *edges[1:]]
 
-    def enough_steps(self, rates: Transitions, steps: int, least: Any) -> Transitions:
-        message = f"steps={steps} is too few: more particles would leave a site than it holds."
-        fix, enough = "Use steps_for to find enough.", least
-        if self._raises and not is_traced(least):
-            fix, enough = f"Use steps={whole_steps(least)} or more.", np.asarray(least)
-        moving = self.require(rates.moving, enough <= steps, f"{message} {fix}")
-        return dataclasses.replace(rates, moving=moving)
+    def enough_steps(self, rates: Transitions, steps: int, least: Scalar) -> Transitions:
+        def too_few(least: np.ndarray) -> str:
+            return (
+                f"steps={steps} is too few: more particles would leave a site than it holds. "
+                f"Use steps={whole_steps(least)} or more, or steps_for to find enough for a sweep."
+            )
+
+        enough = inspectable(least) <= steps
+        if not self._raises:
+            return self.require(rates, enough, "")
+        return dataclasses.replace(rates, moving=fail_if(rates.moving, ~enough, too_few, least))

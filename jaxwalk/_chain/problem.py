@@ -48,6 +48,11 @@ class Problem(eqx.Module):
         return self.tensor.ndim > 2 or (self.scale is not None and self.scale.ndim > 0)
 
     @property
+    def myopic_field(self) -> bool:
+        """Whether the myopic form was asked for, and differs from Fick's."""
+        return self.form == "myopic" and self.heterogeneous
+
+    @property
     def time_step(self) -> float:
         """`duration / steps`; in continuous time, the duration."""
         return self.duration / max(self.steps, 1)

@@ -44,7 +44,7 @@ class Stencil(eqx.Module):
         if volumes is None:
             back = self.routes.opposite(pulls)
         else:
-            back = self.routes.opposite(pulls * volumes) / volumes
+            back = self.routes.opposite(pulls * volumes[None]) / volumes[None]
         gain = (back - pulls).sum(axis=0) + (0 if self.gain is None else self.gain)
         return Stencil(self.routes.split(back), gain, None, self.routes, self.cells)
 

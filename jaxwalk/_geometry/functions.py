@@ -21,27 +21,37 @@ _CONSTANT_IN_TIME = (
 def evaluate(function: Callable, lattice: Lattice, name: str, tails: list[tuple]) -> Numbers:
     """A function of all positions at once, or else of one. Each value has one of these shapes."""
     _check_arguments(function, name)
+    try:
+        with jax.ensure_compile_time_eval():
+            return _at_sites(function, lattice, name, tails)
+    except ValueError:
+        # Inside shard_map, JAX cannot evaluate early what meets a value that varies over the mesh.
+        if not jax.sharding.get_abstract_mesh().manual_axes:
+            raise
+        return _at_sites(function, lattice, name, tails)
+
+
+def _at_sites(function: Callable, lattice: Lattice, name: str, tails: list[tuple]) -> Numbers:
     points, shape, ndim = lattice.points, lattice.shape, lattice.ndim
-    with jax.ensure_compile_time_eval():
-        # On a lattice as short as d, `p[0]` of all positions could pass for a field.
-        if shape != (ndim,) * ndim:
-            with contextlib.suppress(TypeError, ValueError, IndexError):
-                field = real_array(function(points), name)
-                if field.shape in [shape + tail for tail in tails]:
-                    return field.astype(jax.dtypes.canonicalize_dtype(field.dtype))
-        try:
-            at_each = jax.vmap(lambda p: jnp.asarray(function(p)))(points.reshape(-1, ndim))
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            raise ValueError(
-                f"A function of one position, as for {name}, must use jax.numpy, without `if`. Or "
-                "write it for all positions at once, with p[..., 0] for x."
-            ) from error
-        if at_each.shape[1:] not in tails:
-            raise ValueError(
-                f"The function for {name} gives shape {at_each.shape[1:]} at a position, but "
-                f"should give {' or '.join(map(str, tails))}."
-            )
-        return at_each.reshape(shape + at_each.shape[1:])
+    # On a lattice as short as d, `p[0]` of all positions could pass for a field.
+    if shape != (ndim,) * ndim:
+        with contextlib.suppress(TypeError, ValueError, IndexError):
+            field = real_array(function(points), name)
+            if field.shape in [shape + tail for tail in tails]:
+                return field.astype(jax.dtypes.canonicalize_dtype(field.dtype))
+    try:
+        at_each = jax.vmap(lambda p: jnp.asarray(function(p)))(points.reshape(-1, ndim))
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise ValueError(
+            f"A function of one position, as for {name}, must use jax.numpy, without `if`. Or "
+            "write it for all positions at once, with p[..., 0] for x."
+        ) from error
+    if at_each.shape[1:] not in tails:
+        raise ValueError(
+            f"The function for {name} gives shape {at_each.shape[1:]} at a position, but "
+            f"should give {' or '.join(map(str, tails))}."
+        )
+    return at_each.reshape(shape + at_each.shape[1:])
 
 
 def evaluate_scalar(function: Callable, lattice: Lattice, name: str) -> Numbers:

@@ -181,7 +181,7 @@ class _Stored:
             return real + 1j * imaginary
         values = [self._unflatten(child) for _, child in contents]
         if kind == "dict":
-            keys = [tuple(key) if isinstance(key, list) else key for key, _ in contents]
+            keys = [_hashable(key) for key, _ in contents]
             return dict(zip(keys, values, strict=True))
         return values if kind == "list" else tuple(values)
 
@@ -190,6 +190,10 @@ class _Stored:
 
     def _optional(self, name: str) -> Any:
         return self._array(name) if self._prefix + name in self._dataset.variables else None
+
+
+def _hashable(key: object) -> object:
+    return tuple(map(_hashable, key)) if isinstance(key, list) else key
 
 
 def _keep_precision(values: np.ndarray) -> Any:

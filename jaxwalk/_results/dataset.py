@@ -61,7 +61,7 @@ def add_observed(
     dataset: "xarray.Dataset", observed: Any, leading: tuple[str, ...], name: str = "observed"
 ) -> None:
     leaves: dict[str, np.ndarray] = {}
-    dataset.attrs[name] = json.dumps(_flatten(observed, name, leaves))
+    dataset.attrs[name] = json.dumps(_flatten(observed, name, leaves), default=_plain_key)
     for name, values in leaves.items():
         extra = (f"{name}_axis{axis}" for axis in range(values.ndim - len(leading)))
         add_arrays(dataset, **{name: ((*leading, *extra), values)})
@@ -140,6 +140,15 @@ def _flatten(tree: Any, name: str, leaves: dict[str, np.ndarray]) -> Any:
     narrow = jax.numpy.issubdtype(tree.dtype, np.floating) and tree.dtype.itemsize < 4
     leaves[name] = np.asarray(tree, np.float32 if narrow else None)
     return name
+
+
+def _plain_key(key: object) -> object:
+    if isinstance(key, np.number | np.bool_) and not isinstance(key, np.complexfloating):
+        return key.item()
+    raise ValueError(
+        f"observed has the key {key!r}, which a dataset cannot hold. Key its dicts by text, "
+        "numbers or tuples of those."
+    )
 
 
 def _items(tree: Any) -> Iterator[tuple[Any, Any]]:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._support.tracing import array_module, jit_if_traced
+from .._support.tracing import array_module, jit_if_traced, varying_like
 from .._support.types import Numbers
 from .terms import Terms, decode, encode, with_derivative_of
 
@@ -127,6 +127,7 @@ def _flip_traced(
     def unfinished(state: tuple) -> Array:
         return (state[2] < -tolerance).any() & (state[0] < _MOST_SWEEPS * len(weights))
 
+    superbase = varying_like(superbase, weights)
     return lax.while_loop(unfinished, flip, (jnp.int32(0), superbase, weights))[1:]
 
 

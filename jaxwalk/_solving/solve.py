@@ -20,7 +20,7 @@ from .._support.checks import flag, length_of
 from .._support.compile import compiled
 from .._support.memory import require_memory, tree_bytes
 from .._support.progress import metered
-from .._support.tracing import is_traced, under_jit
+from .._support.tracing import is_traced, under_jit, varying_like
 from .._support.types import Numbers, Values
 from .choice import density_method
 from .continuous import run_continuously
@@ -75,7 +75,7 @@ def solve(  # pyright: ignore[reportInconsistentOverload]
             is none under `jit`, `grad` or `vmap`.
     """
     model, saved = Model.of(chain), length_of(times) or 1
-    starts = list(map(as_device_array, starts_for(model, start)))
+    starts = varying_like(list(map(as_device_array, starts_for(model, start))), model.chains)
     require_memory(
         saved * tree_bytes(starts if observe is None else observed_shapes(observe, model)),
         f"A solution at {saved:,} times",

@@ -1,5 +1,6 @@
 """Concrete values and traced ones. Public functions ask; the code below them need not."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from types import ModuleType
@@ -27,6 +28,13 @@ def is_traced(tree: PyTree) -> bool:
 def under_jit() -> bool:
     """Whether operations are being recorded, as in jit or scan, rather than run."""
     return isinstance(_probe(0), Tracer)
+
+
+def evaluated_now(*inputs: PyTree) -> contextlib.AbstractContextManager:
+    """If the inputs are concrete, what the block makes of them is concrete too, even inside jit."""
+    if under_jit() and not is_traced(inputs):
+        return jax.ensure_compile_time_eval()
+    return contextlib.nullcontext()
 
 
 def array_module(*trees: PyTree) -> ModuleType:
@@ -61,6 +69,15 @@ def jit_if_traced(function: Callable[P, T]) -> Callable[P, T]:
             return jax.device_put(function(*listed, **named))
 
     return call
+
+
+def varying_like(tree: T, others: PyTree) -> T:
+    """Inside shard_map, a loop's state must vary over the mesh from its start, if it will later."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    varying = [leaf for leaf in jax.tree.leaves(others) if is_traced(leaf)]
+    flag = jnp.array([leaf.ravel()[:1].any() for leaf in varying]).any()
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), tree)
 
 
 def python_number(scalar: Numbers) -> PyTree:

@@ -178,3 +178,13 @@ def test_a_locked_file_is_not_called_damaged(tmp_path):
         fcntl.flock(other, fcntl.LOCK_EX)
         with pytest.raises(ValueError, match="locked"):
             jw.load(path)
+
+
+def test_summaries_may_be_keyed_by_numpy_numbers(tmp_path):
+    def observe(u):
+        return {label: {(label, (np.float32(0.5),)): u[label]} for label in np.arange(2)}
+
+    solution = jw.solve(everything(), 1.0, observe=observe)
+    solution.save(tmp_path / "solution.nc")
+    loaded = jw.load(tmp_path / "solution.nc").observed
+    assert jax.tree.all(jax.tree.map(np.array_equal, loaded, solution.observed))
