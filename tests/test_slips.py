@@ -145,4 +145,4 @@ def test_a_traced_discretize_runs_in_shard_map_and_without_rank_promotion():
     mesh, split = jax.sharding.Mesh(jax.devices()[:1], "i"), jax.sharding.PartitionSpec("i")
     sharded = jax.shard_map(lambda f: peak(f[0])[None], mesh=mesh, in_specs=split, out_specs=split)
     with jax.numpy_rank_promotion("raise"):
-        assert jax.jit(sharded)(jnp.ones(1))[0] == pytest.approx(peak(1.0), rel=1e-5)
+        np.testing.assert_allclose(jax.jit(sharded)(jnp.ones(1)), peak(1.0), rtol=1e-5)

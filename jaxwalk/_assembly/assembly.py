@@ -57,7 +57,7 @@ class Scheme(eqx.Module):
         return finite_volume.decompose(self.kind, tensor * self.scale, self.rounding)
 
     @eqx.filter_jit
-    def _medium(self, tensor: Array, drift: Array | None, unit: tuple[float, ...]) -> Medium:
+    def _medium(self, tensor: Numbers, drift: Numbers | None, unit: tuple[float, ...]) -> Medium:
         return Medium.of(tensor * self.scale, drift, unit)
 
     def _columns(self, values: Numbers, constant_ndim: int) -> Numbers:

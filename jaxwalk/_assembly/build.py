@@ -62,7 +62,7 @@ def build_chain(
             scaled = (
                 tensor * assembly.scheme.scale * (1 if problem.scale is None else problem.scale)
             )
-            decay = fastest_decay(problem.lattice.kind, jax.lax.stop_gradient(scaled))
+            decay = fastest_decay(problem.lattice.kind, jax.lax.stop_gradient(jnp.asarray(scaled)))
             least = jnp.minimum(least, decay / 2)
         rates = validator.enough_steps(rates, steps, least * (1 - SLACK * rounding))
         transitions = probabilities(rates, fastest, as_device_array(steps), rounding)
@@ -106,7 +106,8 @@ def _transport(
         return Transport()
     unit, drift = domain.grid.unit, None
     if problem.drift is not None:
-        drift = validator.drift_can_move(problem) * as_device_array(problem.duration / unit)
+        drift = validator.drift_can_move(problem.tensor, problem.drift)
+        drift = drift * as_device_array(problem.duration / unit)
     medium = assembly.scheme.medium(tensor, drift, tuple((unit / unit.max()).tolist()))
     crossings = assembly.crossings(domain, medium) if rough else None
     return Transport(medium, crossings, as_device_array(unit), problem.incompressible)
@@ -120,7 +121,9 @@ def _in_landscape(
     diffusivity: Numbers | None,
 ) -> list[Edges]:
     """With the scale and the potential. `diffusivity` is by cell, where the tensor is a field."""
-    scale, potential = problem.scale, problem.potential if np.ndim(problem.potential) else None
+    scale, potential = problem.scale, problem.potential
+    if potential is not None and not potential.ndim:
+        potential = None
     if scale is not None and not scale.ndim:
         with evaluated_now(edges, scale):
             edges, scale = [scaled_by(each, scale) for each in edges], None

@@ -1,6 +1,8 @@
 """What a jump meets between its ends in a rough field. docs/fields.md gives the rule."""
 
-from typing import Any, NamedTuple
+import functools
+import operator
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,13 +26,15 @@ _BLOCK = 2**22  # jumps that the host follows at once
 class Medium(NamedTuple):
     """A tensor and a drift in lattice units, with the cells last. A constant has one column."""
 
-    size: Any  # the tensor's trace, which the next two leave out so that they stay in range
-    stretched: Any  # (d, d, cells): gives e.D e for e in physical units
-    inverse: Any  # (d, d, cells)
-    drift: Any  # (d, cells), or None
+    size: Numbers  # the tensor's trace, which the next two leave out so that they stay in range
+    stretched: Numbers  # (d, d, cells): gives e.D e for e in physical units
+    inverse: Numbers  # (d, d, cells)
+    drift: Numbers | None  # (d, cells), or None
 
     @classmethod
-    def of(cls, tensors: Float[Array, "cells d d"], drift: Array | None, unit: tuple) -> "Medium":
+    def of(
+        cls, tensors: Float[Numbers, "cells d d"], drift: Numbers | None, unit: tuple
+    ) -> "Medium":
         ndim = len(unit)
         tensors = filled_in(tensors)
         size = jnp.trace(tensors, axis1=1, axis2=2)
@@ -41,40 +45,38 @@ class Medium(NamedTuple):
         stretched = shape * np.outer(squares, squares)[..., None]
         return cls(size, stretched, _inverse(shape), None if drift is None else drift.T)
 
-    def at(self, cells: Any) -> "Medium":
+    def at(self, cells: Numbers) -> "Medium":
         return jax.tree.map(
             lambda a: a if a.shape[-1] == 1 else a.take(cells, -1, mode="clip"), self
         )
 
-    def slowness(self, move: Any) -> Any:
+    def slowness(self, move: Numbers) -> Numbers:
         """1 / k for a `(d, ...)` move, up to a factor that depends on the move alone."""
         # The trace bounds the eigenvalues, so only rounding could take the form below one.
         resisting = array_module(self).maximum(_form(self.inverse, move, move), 0.5)
         return (resisting / _form(self.stretched, move, move).clip(1e-30)) ** 0.5 / self.size
 
-    def peclet(self, move: Any, drift: Any = None) -> Any:
+    def peclet(self, move: Numbers, drift: Numbers) -> Numbers:
         """e.D^-1 drift"""
-        if self.drift is None:
-            return None
-        return _form(self.inverse, move, self.drift if drift is None else drift) / self.size
+        return _form(self.inverse, move, drift) / self.size
 
 
 class Crossing(NamedTuple):
-    hindrance: Any  # k where the jump starts, over its harmonic mean along the jump
-    peclet: Any  # of the tensor where it starts, and the drift along it
+    hindrance: Numbers | None  # k where the jump starts, over its harmonic mean along the jump
+    peclet: Numbers | None  # of the tensor where it starts, and the drift along it
 
 
 class Survey(eqx.Module):
     """What it takes to find the cells along a jump on a rectangular lattice."""
 
-    origins: Int32[Array, "d cells"]
-    cell_at: Int32[Array, "*shape"]  # -1 outside the mask
+    origins: Int32[Numbers, "d cells"]
+    cell_at: Int32[Numbers, "*shape"]  # -1 outside the mask
     periodic: tuple[bool, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, domain: Domain) -> "Survey":
-        cell_at: Any = np.where(domain.inside, domain.cell_of_site, -1).astype(np.int32)
-        return cls(np.ascontiguousarray(domain.origins.T), cell_at, domain.periodic)  # type: ignore[arg-type]
+        cell_at = np.where(domain.inside, domain.cell_of_site, -1).astype(np.int32)
+        return cls(np.ascontiguousarray(domain.origins.T), cell_at, domain.periodic)
 
     def cross(
         self, medium: Medium, cells: Numbers, moves: np.ndarray, reach: Numbers | None = None
@@ -115,7 +117,9 @@ class Survey(eqx.Module):
         hindrance, *peclet = results
         return Crossing(hindrance, peclet[0] if peclet else None)
 
-    def along(self, medium: Medium, cells: Any, move: Any, path: Path, reach: Any) -> Crossing:
+    def along(
+        self, medium: Medium, cells: Numbers, move: Numbers, path: Path, reach: Numbers | None
+    ) -> Crossing:
         """The last axis of `move` and `path` has one entry for each of `cells`, or one for all."""
         xp, passed = array_module(medium), self._passed(cells, path.offsets)
         move = move.astype(medium.size.dtype)
@@ -134,14 +138,14 @@ class Survey(eqx.Module):
             hindrance += (corner_lengths * _pinch(path, slowness)).sum(axis=0)
         if medium.drift is None:
             return Crossing(hindrance, None)
-        drift = None
+        drift = medium.drift
         if medium.drift.shape[-1] > 1:
             # Slow cells set the drift, as they do for layers in series.
             weights = lengths * (medium.size[cells] / medium.size[passed])
-            drift = (weights * medium.drift[:, passed]).sum(axis=1) / weights.sum(axis=0)
+            drift = (weights * drift[:, passed]).sum(axis=1) / weights.sum(axis=0)
         return Crossing(hindrance, medium.at(cells).peclet(move, drift))
 
-    def _passed(self, cells: Any, offsets: Any) -> Any:
+    def _passed(self, cells: Numbers, offsets: Numbers) -> Numbers:
         xp, site = array_module(self, cells, offsets), 0
         for axis, (count, wraps) in enumerate(zip(self.cell_at.shape, self.periodic, strict=True)):
             along = self.origins[axis][cells] + offsets[:, axis]
@@ -154,11 +158,11 @@ class Survey(eqx.Module):
 def _cross_traced(
     survey: Survey,
     medium: Medium,
-    cells: Array,
-    vectors: Array,
+    cells: Numbers,
+    vectors: Numbers,
     paths: Path,
-    index: Any,
-    reach: Any,
+    index: Numbers,
+    reach: Numbers | None,
 ) -> Crossing:
     @jax.checkpoint
     def row(index: Array) -> Crossing:
@@ -168,14 +172,14 @@ def _cross_traced(
     return lax.map(row, index)
 
 
-def _pinch(path: Path, slowness: Any) -> Any:
+def _pinch(path: Path, slowness: Numbers) -> Numbers:
     """At each corner, by how much every way round is slower than the cells before and after.
 
     It vanishes to second order, so layers keep their harmonic mean and derivatives are smooth.
     """
     xp = array_module(slowness)
 
-    def of(index: Any) -> Any:
+    def of(index: Numbers) -> Numbers:
         if index.shape[-1] == 1:
             return slowness[index[..., 0]]
         return slowness[index, np.arange(slowness.shape[1])]
@@ -185,9 +189,9 @@ def _pinch(path: Path, slowness: Any) -> Any:
     return excess * (excess / (excess + through))
 
 
-def _form(matrix: Any, left: Any, right: Any) -> Any:
+def _form(matrix: Numbers, left: Numbers, right: Numbers) -> Numbers:
     pairs = np.ndindex(len(left), len(left))
-    return sum(matrix[i, j] * (left[i] * right[j]) for i, j in pairs)
+    return functools.reduce(operator.add, (matrix[i, j] * (left[i] * right[j]) for i, j in pairs))
 
 
 def _inverse(matrices: Float[Array, "d d cells"]) -> Array:

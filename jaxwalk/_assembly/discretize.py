@@ -1,7 +1,8 @@
 """From a lattice and coefficients to a chain."""
 
+import contextlib
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TypedDict, Unpack
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 
 from .._chain.chain import Chain
 from .._chain.problem import Problem
-from .._chain.walls import AbstractWall, Boundary, Robin
+from .._chain.walls import AbstractWall, Boundary, Fixed, Flux, Robin
 from .._domain.boundary import walls_by_side
 from .._domain.domain import Domain
 from .._geometry.lattice import Lattice
@@ -23,8 +24,14 @@ from .flow import check_incompressible, check_outflow
 from .validator import GIVING_NAN, Validator
 
 
-# Whatever the caller has set: the code below relies on broadcasting.
-@jax.numpy_rank_promotion("allow")
+@contextlib.contextmanager
+def _broadcasting() -> Iterator[None]:
+    """The assembly relies on it, whatever the caller has set."""
+    with jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@_broadcasting()
 def discretize(
     lattice: Lattice,
     tensor: Coefficient,
@@ -92,19 +99,20 @@ def discretize(
     invalid = "nan" if GIVING_NAN.get() else invalid
     validator = Validator(one_of(invalid, "invalid", ("raise", "nan")))
     given = resolve_tensor(lattice, tensor, domain.mask, domain.periodic, validator.require)
-    tensor = validator.valid_or(given, np.diag(domain.grid.unit**2) / duration)
+    usable = validator.valid_or(given, np.diag(domain.grid.unit**2) / duration)
     resolver = Resolver(lattice, domain, validator.require)
     walls = walls_by_side(boundary, lattice.ndim)
-    with jax.ensure_compile_time_eval():
-        mask, target = jax.device_put((domain.mask, domain.target))
+    inside, absorbing = jax.tree.map(
+        lambda a: as_device_array(a, bool), (domain.mask, domain.target)
+    )
     factor = resolver.scalar(scale, "scale")
     problem = Problem(
         lattice,
         as_device_array(given),
-        mask,
+        inside,
         duration,
         0 if steps is None else whole_number(steps, "steps"),
-        choose_scheme(scheme, domain, tensor, np.ndim(factor) > 0),
+        choose_scheme(scheme, domain, usable, factor is not None and factor.ndim > 0),
         one_of(form, "form", ("fick", "myopic")),
         domain.boundary,
         flag(monotone, "monotone"),
@@ -116,7 +124,7 @@ def discretize(
         drift=None if drift is None else resolver.vector(drift, "drift"),
         decay=resolver.scalar(decay, "decay"),
         source=resolver.scalar(source, "source"),
-        target=target,
+        target=absorbing,
         incompressible=flag(incompressible, "incompressible"),
         potential=resolver.scalar(potential, "potential"),
         scale=factor,
@@ -124,12 +132,12 @@ def discretize(
     check_incompressible(problem)
     check_outflow(problem, domain)
     if problem.steps or not is_traced(problem):
-        return build_chain(problem, domain, tensor, validator)
+        return build_chain(problem, domain, usable, validator)
     # The count cannot depend on a traced value, but it never depends on the births.
     if is_traced(unfed := _without_births(problem)):
-        return build_chain(problem, domain, tensor, validator, continuous=True)
-    count = build_chain(unfed, domain, tensor, Validator(invalid)).steps
-    return build_chain(dataclasses.replace(problem, steps=count), domain, tensor, validator)
+        return build_chain(problem, domain, usable, validator, continuous=True)
+    count = build_chain(unfed, domain, usable, Validator(invalid)).steps
+    return build_chain(dataclasses.replace(problem, steps=count), domain, usable, validator)
 
 
 class ChainOptions(TypedDict, total=False):
@@ -205,9 +213,11 @@ def checked_anisotropy(ratio: float | None) -> float | None:
 
 
 def _without_births(problem: Problem) -> Problem:
-    zero = as_device_array(0)
-    walls = {
-        side: Robin(wall.rate, zero) if isinstance(wall, Robin) else type(wall)(zero)
-        for side, wall in problem.walls.items()
-    }
+    def unfed(wall: AbstractWall) -> AbstractWall:
+        zero = as_device_array(0)
+        if isinstance(wall, Robin):
+            return Robin(wall.rate, zero)
+        return Flux(zero) if isinstance(wall, Flux) else Fixed(zero)
+
+    walls = {side: unfed(wall) for side, wall in problem.walls.items()}
     return dataclasses.replace(problem, source=None, walls=walls)

@@ -38,7 +38,7 @@ class Edges(NamedTuple):
 
 def link_edges(links: Links, terms: Terms, crossing: Crossing, myopic: bool) -> Edges:
     weights = jnp.broadcast_to(_weights_on(terms, links.moves), links.share.shape)
-    opposite, (hindrance, peclet) = links.routes.opposite, crossing
+    opposite, (hindrance, peclet) = links.routes.opposite, _on_device(crossing)
     field = terms.weights.shape[1] > 1
     # In the myopic form a particle knows only the place where it stands.
     if peclet is not None and not (myopic and field):
@@ -56,7 +56,7 @@ def link_edges(links: Links, terms: Terms, crossing: Crossing, myopic: bool) -> 
 
 def exit_edges(exits: Exits, terms: Terms, crossing: Crossing) -> Edges:
     conductance = _weights_on(terms, exits.moves, exits.cells) * exits.share
-    hindrance, peclet = crossing
+    hindrance, peclet = _on_device(crossing)
     if hindrance is not None:
         conductance = conductance / hindrance
     if peclet is not None:
@@ -70,10 +70,10 @@ def exit_edges(exits: Exits, terms: Terms, crossing: Crossing) -> Edges:
 
 def crossings_at_the_start(links: Links, medium: Medium | None) -> list[Crossing]:
     """Of the links and of each wall's exits, looking no further than where each jump starts."""
-    if medium is None:
+    if medium is None or medium.drift is None:
         return [Crossing(None, None)] * (1 + len(links.exits))
-    starts = [(medium, links.moves), *((medium.at(e.cells), e.moves) for e in links.exits)]
-    return [Crossing(None, own.peclet(_vectors(moves, medium))) for own, moves in starts]
+    starts: list = [(medium, links.moves), *((medium.at(e.cells), e.moves) for e in links.exits)]
+    return [Crossing(None, own.peclet(_vectors(moves, own), own.drift)) for own, moves in starts]
 
 
 def centred(crossing: Crossing, exits: Exits, medium: Medium | None) -> Crossing:
@@ -86,6 +86,7 @@ def centred(crossing: Crossing, exits: Exits, medium: Medium | None) -> Crossing
         return crossing
     if exits.midway is None or crossing.peclet is None:
         return crossing
+    drift = jnp.asarray(drift)
     counted = drift[:, exits.cells]
     if crossing.hindrance is not None:
         counted = (counted + exits.at_wall(drift)) / 2
@@ -116,6 +117,10 @@ def net_outflow(links: Links, edges: list[Edges]) -> Float[Array, " cells"]:
         if opening is None and peclet is not None:
             net += summed_by_cell(exits, conductance * peclet, len(net))
     return net
+
+
+def _on_device(crossing: Crossing) -> list[Array | None]:
+    return [None if values is None else jnp.asarray(values) for values in crossing]
 
 
 def _vectors(moves: Numbers, medium: Medium) -> Array:

@@ -66,7 +66,8 @@ def warn_of_blocked_flow(problem: Problem, domain: Domain, rates: Transitions) -
     edge, bulk = clear & near_solid, clear & ~near_solid
     if not edge.any() or _pile_up(rates)[domain.cell_of_site[edge]].max() < _VISIBLE_PILE_UP:
         return
-    slopes = np.gradient(ndimage.gaussian_filter(inside.astype(np.float32), 1.2), *spacing)
+    smooth = ndimage.gaussian_filter(inside.astype(np.float32), 1.2)
+    slopes = [np.gradient(smooth, h, axis=k) for k, h in enumerate(spacing)]
     normals, along_edge = np.stack([slope[edge] for slope in slopes], axis=-1), drift[edge]
     into_edge = abs((normals * along_edge).sum(axis=-1)).sum()
     if into_edge > _NEARLY_TANGENT * np.linalg.norm([normals, along_edge], axis=-1).prod(0).sum():

@@ -46,10 +46,10 @@ def divergence_free(links: Links, cells: Cells, edges: list[Edges], gives_nan: b
 
     corrected = [Edges(conductance, solution[1:])]
     for exits, own in walls:
-        if own.opening is not None:
-            own = own._replace(opening=own.opening._replace(throttle=throttle))
-            # Nothing flows into the mask's edge.
-            own = own._replace(peclet=None) if own.opening.speed is None else own
+        if (opening := own.opening) is not None:
+            # Nothing flows into the mask's edge, which has no normal speed.
+            peclet = None if opening.speed is None else own.peclet
+            own = Edges(own.conductance, peclet, opening._replace(throttle=throttle))
         elif own.peclet is not None:
             own = own._replace(peclet=own.peclet - solution[0, exits.cells])
         corrected.append(own)

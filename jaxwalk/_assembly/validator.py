@@ -4,11 +4,11 @@ import contextlib
 import contextvars
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Array
 
-from .._chain.problem import Problem
 from .._chain.steps import whole_steps
 from .._chain.transitions import Transitions
 from .._domain.domain import Domain
@@ -17,8 +17,8 @@ from .._geometry.tensor import still_axes
 from .._schemes.lattice_choice import advice_for
 from .._schemes.terms import Terms
 from .._support.checks import fail_if, require
-from .._support.tracing import array_module, inspectable, on_host
-from .._support.types import Scalar
+from .._support.tracing import array_module, inspectable, is_traced, on_host
+from .._support.types import Numbers, Scalar
 from .assembly import Assembly, excess_anisotropy, too_anisotropic
 from .edges import Edges
 
@@ -42,16 +42,15 @@ class Validator:
 
     def __init__(self, invalid: str) -> None:
         self._raises = invalid == "raise"
-        self._valid: Any = np.True_
+        self._valid: Scalar = np.True_
 
-    def require(self, value: T, ok: Any, message: str) -> T:
+    def require(self, value: T, ok: Scalar, message: str) -> T:
         if self._raises:
             return require(value, ok, message)
-        known = on_host(ok)
-        self._valid = self._valid & (ok if known is None else known).all()
+        self._valid = self._valid & inspectable(ok).all()
         return value
 
-    def valid_or(self, tensor: Any, stand_in: np.ndarray) -> Any:
+    def valid_or(self, tensor: Numbers, stand_in: np.ndarray) -> Numbers:
         """The tensor, unless a check has failed: then one that the schemes can digest."""
         if self._raises:
             return tensor
@@ -65,7 +64,7 @@ class Validator:
         mark = array_module(self._valid).where(self._valid, np.float32(1), np.float32(np.nan))
         return dataclasses.replace(transitions, moving=transitions.moving * mark)
 
-    def within_sellings_limit(self, domain: Domain, tensor: Any, duration: float) -> Any:
+    def within_sellings_limit(self, domain: Domain, tensor: Numbers, duration: float) -> Numbers:
         if (known := on_host(tensor)) is None or not (ratio := excess_anisotropy(domain, known)):
             return tensor
         self.require(None, np.False_, too_anisotropic(ratio, "The tensor's"))
@@ -80,27 +79,23 @@ class Validator:
         )
         return terms._replace(weights=self.require(terms.weights, assembly.covers(terms), message))
 
-    def admissible(self, terms: Terms, lattice: Lattice, tensor: Any) -> Terms:
+    def admissible(self, terms: Terms, lattice: Lattice, tensor: Numbers) -> Terms:
         message = (
             f"The tensor is not admissible on {lattice}: some probabilities would be negative."
         )
-        known = on_host(terms.weights)
-        ok = (terms.weights if known is None else known) >= 0
+        ok = inspectable(terms.weights) >= 0
         fix = "Choose the lattice with lattice_for, or pass monotone=False if only solving."
-        if self._raises and known is not None and not ok.all():
+        if self._raises and not is_traced(ok) and not ok.all():
             fix = advice_for(lattice, np.asarray(on_host(tensor)))
         return terms._replace(weights=self.require(terms.weights, ok, f"{message} {fix}"))
 
-    def drift_can_move(self, problem: Problem) -> Any:
-        tensor, drift = (
-            value if on_host(value) is None else on_host(value)
-            for value in (problem.tensor, problem.drift)
-        )
+    def drift_can_move(self, tensor: Numbers, drift: Array) -> Array:
+        movable = (inspectable(drift) == 0) | ~still_axes(inspectable(tensor))
         message = (
             "The drift runs along an axis in which the tensor is zero, so no move can carry it. "
             "Give that axis a small diffusivity, such as 1e-4 of the largest."
         )
-        return self.require(problem.drift, (drift == 0) | ~still_axes(tensor), message)
+        return self.require(drift, movable, message)
 
     def pressure_converged(self, edges: list[Edges]) -> list[Edges]:
         peclet = inspectable(edges[0].peclet)

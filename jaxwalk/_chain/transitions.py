@@ -35,17 +35,17 @@ class Transitions(eqx.Module):
     def divided(self, parts: Scalar) -> "Transitions":
         """For a step that many times as short."""
 
-        def shortened(values: Array | None, where_held: Array | int | None) -> Array | None:
+        def shortened(values: Array | None, where_held: int | None = None) -> Array | None:
             if values is None:
                 return None
-            part = values / parts
-            return part if self.held is None else jnp.where(self.held, where_held, part)
+            part, held = values / parts, values if where_held is None else where_held
+            return part if self.held is None else jnp.where(self.held, held, part)
 
         return dataclasses.replace(
             self,
             moving=self.moving / parts,
             absorbing=shortened(self.absorbing, 1),
-            births=shortened(self.births, self.births),
+            births=shortened(self.births),
         )
 
     def move_matrix(self) -> sparse.csr_array:

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import PyTree
 
 from .._chain.chain import Chain
 from .._chain.problem import COEFFICIENTS, Problem
@@ -60,7 +61,7 @@ def _medium(problem: Problem) -> dict[str, str]:
     }
 
 
-def _shown(values: object, rank: int) -> str:
+def _shown(values: PyTree, rank: int) -> str:
     if np.ndim(values) > rank:
         return "a field"
     return str(np.vectorize(lambda value: float(f"{value:.3g}"))(np.asarray(values)).tolist())

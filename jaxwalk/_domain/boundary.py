@@ -1,6 +1,8 @@
 """Reading the `boundary` argument."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+
+from jaxtyping import PyTree
 
 from .._chain.walls import NAMED_WALLS, WALL_CLASSES, AbstractWall, Boundary, Wall, side_names
 from .._support.checks import one_of
@@ -29,11 +31,11 @@ def kind_of(wall: Wall) -> str:
     return wall if isinstance(wall, str) else wall.kind
 
 
-def _listed(boundary: Wall | Sequence, ndim: int) -> list:
+def _listed(boundary: PyTree, ndim: int) -> list:
     single = str | AbstractWall | type
     try:
         by_axis = [boundary] * ndim if isinstance(boundary, single) else boundary
-        pairs = [(walls, walls) if isinstance(walls, single) else walls for walls in by_axis]
+        pairs: list = [(walls, walls) if isinstance(walls, single) else walls for walls in by_axis]
         return [wall for _, (a, b) in zip(range(ndim), pairs, strict=True) for wall in (a, b)]
     except (TypeError, ValueError):
         raise ValueError(

@@ -169,8 +169,7 @@ class Domain:
             if side == "mask":
                 from scipy import ndimage  # Slow to load, and most chains never need it.
 
-                modes = ["wrap" if wraps else "nearest" for wraps in self.periodic]
-                number, on_wall = MASK, ndimage.maximum_filter(~self.inside, 3, mode=modes)
+                number, on_wall = MASK, ndimage.maximum_filter(~self.inside, 3, mode="wrap")
             else:
                 number = side_names(3).index(side)
                 on_wall = self._on_side(self.grid.coordinates(), number)
@@ -210,7 +209,7 @@ class Domain:
                     "points. Make its first and last rows agree; or for a tile of W x H pixels, "
                     "use intervals=(W, H)."
                 )
-        return values == 1
+        return np.asarray(values == 1)
 
     def _warn_of_idle_walls(self, edge_named: bool, everywhere: bool) -> None:
         if ((self.sides(*HOLDING) & ~self.reflecting).all(axis=1) & (self.grid.period == 1)).any():

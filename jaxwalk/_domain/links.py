@@ -35,7 +35,7 @@ def uniform_links(domain: Domain, codes: np.ndarray, shifted: bool) -> Links:
     cells = np.arange(len(domain.origins), dtype=np.int32)
     _check_size(2 * len(codes), len(cells))
     packed = np.outer(codes, (1, -1)).ravel()
-    moves = decode(packed, len(domain.boundary))
+    moves: list = list(decode(packed, len(domain.boundary)))
     targets, share, cuts = zip(*(follow(domain, cells, move) for move in moves), strict=True)
     if shifted:
         routes = Shifts(tuple(int(domain.grid.line_position(move)) for move in moves))
@@ -45,7 +45,7 @@ def uniform_links(domain: Domain, codes: np.ndarray, shifted: bool) -> Links:
 
 
 def select_directions(
-    links: Links, rates: Float[Array, "slots cells"], codes: Array
+    links: Links, rates: Float[Array, "slots cells"], codes: Numbers
 ) -> tuple[Table, Array, Array]:
     """The routes, moves and rates of these directions alone, out of uniform links in a table."""
     routes, offered = links.routes, links.moves[::2, 0]

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +17,15 @@ class Path(NamedTuple):
     detours. Their cells follow the crossed ones in `offsets`, with no length.
     """
 
-    offsets: Any  # (cells, d), from the first
-    entered: Any  # (cells,), the time at which each is touched; infinite if never
-    lengths: Any  # (cells,), the time spent in each
-    corner_times: Any  # (corners,)
-    corner_lengths: Any  # (corners,), the share of a diagonal layer one site thick that it misses
-    corner_ends: Any  # (corners, 2), indices of the cells before and after
-    detours: Any  # (corners, ways, d - 1), indices of the cells on each way round
+    offsets: np.ndarray  # (cells, d), from the first
+    entered: np.ndarray  # (cells,), the time at which each is touched; infinite if never
+    lengths: np.ndarray  # (cells,), the time spent in each
+    corner_times: np.ndarray  # (corners,)
+    corner_lengths: (
+        np.ndarray
+    )  # (corners,), the share of a diagonal layer one site thick that it misses
+    corner_ends: np.ndarray  # (corners, 2), indices of the cells before and after
+    detours: np.ndarray  # (corners, ways, d - 1), indices of the cells on each way round
 
 
 def path_of(move: np.ndarray) -> Path:

@@ -6,9 +6,11 @@ one they count half spacings, and only those with an even sum are sites.
 
 import dataclasses
 import math
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+
+Count = TypeVar("Count", int, np.ndarray)
 
 # One element of each orientation, with its vertices anticlockwise.
 ELEMENTS = {
@@ -21,7 +23,7 @@ KINDS = tuple(ELEMENTS)
 _STAGGERED_AXIS = {"flat-top": 0, "pointy-top": 1}
 
 
-def site_shape(kind: str, intervals: tuple[Any, ...]) -> tuple[Any, ...]:
+def site_shape(kind: str, intervals: tuple[Count, ...]) -> tuple[Count, ...]:
     staggered = _STAGGERED_AXIS.get(kind)
     return tuple(
         count + 1 if staggered in (None, axis) else 2 * count + 1
@@ -73,10 +75,11 @@ class Grid:
     def points(self) -> np.ndarray:
         return self.coordinates() / self.period * self.size + self.origin
 
-    def site_at(self, coordinates: np.ndarray) -> Any:
+    def site_at(self, coordinates: np.ndarray) -> np.ndarray:
         """The flat index in a site array."""
         halve = np.arange(len(self.size)) == self.staggered_axis
-        return np.ravel_multi_index(tuple(np.moveaxis(coordinates >> halve, -1, 0)), self.shape)
+        indices = tuple(np.moveaxis(coordinates >> halve, -1, 0))
+        return np.asarray(np.ravel_multi_index(indices, self.shape))
 
     def line_position(self, coordinates: np.ndarray) -> np.ndarray:
         """A numbering of the sites, without gaps, that is linear in the coordinates.

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,6 +20,7 @@ from .._support.checks import (
 )
 from .._support.memory import require_memory
 from .._support.tracing import array_module, is_traced
+from .._support.types import Numbers, Values
 from .grid import KINDS, Grid, site_shape
 from .tensor import as_device_array
 
@@ -139,7 +139,7 @@ def grid_of(lattice: Lattice) -> Grid:
     return Grid(lattice.kind, lattice.size, lattice.intervals, lattice.origin)
 
 
-def checked_size(size: Any) -> tuple[float, ...]:
+def checked_size(size: Sequence[float]) -> tuple[float, ...]:
     if length_of(size) not in (1, 2, 3):
         raise ValueError(
             f"size must list one, two or three lengths, such as (1.0,) or (1.0, 0.8), not {size!r}."
@@ -147,14 +147,14 @@ def checked_size(size: Any) -> tuple[float, ...]:
     return tuple(positive_number(length, "Each length in size") for length in size)
 
 
-def _checked_origin(origin: Any, ndim: int) -> tuple[float, ...]:
+def _checked_origin(origin: Sequence[float] | None, ndim: int) -> tuple[float, ...]:
     corner = np.zeros(ndim) if origin is None else real_array(origin, "origin")
     if is_traced(corner) or corner.shape != (ndim,) or not np.isfinite(corner).all():
         raise ValueError(f"origin must be {ndim} finite numbers, the low corner, not {origin!r}.")
     return tuple(corner.tolist())
 
 
-def untiled(lattice: Lattice, array: Any, periodic: Sequence[bool]) -> Any:
+def untiled(lattice: Lattice, array: Numbers, periodic: Sequence[bool]) -> Numbers:
     """A tile lacks the last line of each periodic axis, which repeats the first. This adds it."""
     lacking = np.subtract(
         lattice.shape, array.shape[: lattice.ndim] if array.ndim >= lattice.ndim else 0
@@ -168,7 +168,9 @@ def untiled(lattice: Lattice, array: Any, periodic: Sequence[bool]) -> Any:
     return array_module(array).pad(array, widths, mode="wrap")
 
 
-def site_array(lattice: Lattice, values: Any, name: str, periodic: Sequence[bool] = ()) -> Any:
+def site_array(
+    lattice: Lattice, values: Values, name: str, periodic: Sequence[bool] = ()
+) -> Numbers:
     """`periodic` says along which axes the values may be a tile."""
     array = untiled(lattice, real_array(values, name), periodic)
     if array.shape != lattice.shape:
@@ -180,7 +182,7 @@ def site_array(lattice: Lattice, values: Any, name: str, periodic: Sequence[bool
     return array
 
 
-def checked_plane(plane: Any, shape: tuple[int, ...]) -> tuple[int, int]:
+def checked_plane(plane: Sequence, shape: tuple[int, ...]) -> tuple[int, int]:
     """The axis and index of a slice named as ("z", 12)."""
     if length_of(plane) != 2:
         raise ValueError(f"plane must be an axis and an index, such as ('z', 12), not {plane!r}.")

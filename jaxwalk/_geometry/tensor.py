@@ -29,11 +29,11 @@ def rotated_tensor(along: Values, across: Values, angle: Values) -> Float[Array,
     # admissible range stays on it.
     _warn_of_degrees(on_host(arguments[2]))
     xp = array_module(arguments)
-    along, across, angle = (xp.asarray(argument, float) for argument in arguments)
-    cos, sin = xp.cos(angle), xp.sin(angle)
-    xx = along * cos**2 + across * sin**2
-    xy = (along - across) * sin * cos
-    yy = along * sin**2 + across * cos**2
+    a, b, turn = (xp.asarray(argument, float) for argument in arguments)
+    cos, sin = xp.cos(turn), xp.sin(turn)
+    xx = a * cos**2 + b * sin**2
+    xy = (a - b) * sin * cos
+    yy = a * sin**2 + b * cos**2
     tensor = xp.stack([xp.stack([xx, xy], axis=-1), xp.stack([xy, yy], axis=-1)], axis=-2)
     return as_device_array(tensor)
 
@@ -65,7 +65,7 @@ def _aligned_copy(array: np.ndarray, dtype: DTypeLike) -> np.ndarray:
 
 
 def checked_tensor(
-    tensor: Values,
+    given: Values,
     shape: tuple[int, ...],
     mask: np.ndarray | None = None,
     require: Callable = require,
@@ -76,7 +76,7 @@ def checked_tensor(
     zero.
     """
     ndim = len(shape)
-    tensor = real_array(tensor, "The tensor")
+    tensor: Numbers = real_array(given, "The tensor")
     if tensor.shape not in [(), shape, (ndim, ndim), (*shape, ndim, ndim)]:
         raise ValueError(
             f"The tensor has shape {tensor.shape}, but must be a scalar, a {(ndim, ndim)} matrix, "
@@ -117,7 +117,7 @@ def _symmetrised(tensor: Numbers, inside: Numbers | None) -> Numbers:
 
 def still_axes(tensors: Numbers) -> Numbers:
     """`(d,)`: the axes along which every tensor is zero, so that nothing diffuses."""
-    return ~tensors.any(axis=tuple(range(tensors.ndim - 1)))
+    return ~array_module(tensors).any(tensors, axis=tuple(range(tensors.ndim - 1)))
 
 
 def filled_in(tensors: Numbers, still: Numbers | None = None) -> Numbers:
@@ -153,7 +153,7 @@ def _faults(tensors: Numbers, still: Numbers | None = None) -> dict[str, Numbers
     scale = abs(tensors).max(axis=(-1, -2), keepdims=True)
     unit = tensors / xp.where(scale > 0, scale, 1)
     # Sylvester's criterion, by elimination: every pivot is positive.
-    definite, rest = True, unit
+    definite, rest = xp.asarray(True), unit
     while rest.shape[-1]:
         pivot = rest[..., :1, :1]
         definite = definite & (pivot[..., 0, 0] > 0)
@@ -171,7 +171,7 @@ def component_names(ndim: int) -> dict[str, tuple[int, int]]:
     return {f"D{'xyz'[i]}{'xyz'[j]}": (i, j) for i in range(ndim) for j in range(i, ndim)}
 
 
-def from_components(components: Mapping[str, np.ndarray], ndim: int) -> np.ndarray:
+def from_components(components: Mapping[str, Numbers | float], ndim: int) -> np.ndarray:
     """Symmetric `(..., d, d)` tensors from arrays named as in `component_names`."""
     tensors = np.empty((*np.shape(components["Dxx"]), ndim, ndim))
     for name, (i, j) in component_names(ndim).items():

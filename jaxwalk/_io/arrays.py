@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._chain.walls import Boundary
 from .._domain.boundary import kind_of, walls_by_side
 from .._geometry.lattice import Lattice, grid_of, untiled
 from .._geometry.tensor import component_names
@@ -32,7 +33,7 @@ def read_array(
     plane: tuple[str, int] | None = None,
     like: TensorVolume | None = None,
     labels: bool = False,
-    boundary: object = "no-flux",
+    boundary: Boundary = "no-flux",
     pick: Pick | None = None,
 ) -> np.ndarray:
     """A site array `shape`, vectors `(*shape, d)` or a tensor field `(*shape, d, d)`.
@@ -86,7 +87,7 @@ def read_array(
     return np.array(values, float)
 
 
-def periodic_axes(boundary: object, ndim: int) -> list[bool]:
+def periodic_axes(boundary: Boundary, ndim: int) -> list[bool]:
     walls = walls_by_side(boundary, ndim)
     return [kind_of(walls[f"{axis}-"]) == "periodic" for axis in "xyz"[:ndim]]
 

@@ -4,12 +4,13 @@ import dataclasses
 import json
 import os
 import warnings
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jaxtyping import Array, PyTree
 
 from .._chain.problem import OPTIONAL_ARRAYS, Problem
 from .._chain.walls import WALL_CLASSES
@@ -18,6 +19,7 @@ from .._interactions.reaction import Reaction
 from .._results.dataset import FORMAT, FORMAT_ATTRIBUTE, wall_variable
 from .._results.ensemble import Ensemble
 from .._results.paths import Paths
+from .._results.record import AbstractRecord
 from .._results.solution import Solution
 from .._results.species import SystemResult
 from .._studies.ensemble_gradient import EnsembleGradient
@@ -26,11 +28,13 @@ from .._studies.moments import Moments
 from .._support.atomic import user_path
 from .._support.memory import require_memory
 
+Result = Solution | Ensemble | Paths | SystemResult | AbstractRecord
+
 _SIGNATURE = b"\x89HDF"
 _RECORDS = {record.__name__: record for record in (EnsembleGradient, Estimate, Moments, Profile)}
 
 
-def load(path: str | os.PathLike) -> Any:
+def load(path: str | os.PathLike) -> Result:
     """The result that `save` wrote to a NetCDF file, in this release or an earlier one."""
     foreign = f"{path} is not a jaxwalk result. load reads only files written by result.save."
     if (path := user_path(path)).is_dir():
@@ -72,7 +76,7 @@ class _Stored:
         own = {k.removeprefix(prefix): v for k, v in dataset.attrs.items() if k.startswith(prefix)}
         self._attrs = dataset.attrs | own
 
-    def result(self) -> Any:
+    def result(self) -> Result:
         attrs = self._attrs
         units = tuple(json.loads(attrs.get("base_units", "{}")).items())
         if record := _RECORDS.get(attrs["result"]):
@@ -84,7 +88,7 @@ class _Stored:
             return record._restored(stored, self._lattice() if "lattice_kind" in attrs else None)
         if attrs["result"] == "SystemResult":
             names = tuple(json.loads(attrs["species"]))
-            members = tuple(_Stored(self._dataset, f"{name}.").result() for name in names)
+            members: tuple = tuple(_Stored(self._dataset, f"{name}.").result() for name in names)
             equations = enumerate(json.loads(attrs["reactions"]))
             reactions = tuple(Reaction(text, self._optional(f"rate_{k}")) for k, text in equations)
             return SystemResult(
@@ -132,7 +136,7 @@ class _Stored:
         attrs = self._attrs
         geometry = [attrs.get(f"lattice_{name}") for name in ("size", "intervals", "origin")]
         # NetCDF stores a list of one as a number.
-        geometry: Any = [None if g is None else np.atleast_1d(g).tolist() for g in geometry]
+        geometry: list = [None if g is None else np.atleast_1d(g).tolist() for g in geometry]
         with warnings.catch_warnings():
             # The lattice was meant as it stands, however odd it looks.
             warnings.simplefilter("ignore")
@@ -143,9 +147,8 @@ class _Stored:
         walls = {}
         for side, kind in json.loads(attrs.get("walls", "{}")).items():
             names = [field.name for field in dataclasses.fields(WALL_CLASSES[kind])]
-            walls[side] = WALL_CLASSES[kind](
-                *(self._optional(wall_variable(side, n)) for n in names)
-            )
+            values: list = [self._optional(wall_variable(side, name)) for name in names]
+            walls[side] = WALL_CLASSES[kind](*values)
         return Problem(
             lattice=self._lattice(),
             tensor=tensor,
@@ -165,14 +168,14 @@ class _Stored:
             **{name: self._optional(name) for name in OPTIONAL_ARRAYS},
         )
 
-    def _key(self) -> dict[str, Any]:
+    def _key(self) -> dict:
         data = jnp.asarray(np.array(json.loads(self._attrs["key"]), np.uint32))
         return {"key_data": data, "key_impl": self._attrs["key_impl"]}
 
-    def _observed(self) -> Any:
+    def _observed(self) -> PyTree:
         return self._unflatten(json.loads(self._attrs["observed"]))
 
-    def _unflatten(self, structure: Any) -> Any:
+    def _unflatten(self, structure: PyTree) -> PyTree:
         if not isinstance(structure, dict):
             return structure and self._array(structure)
         ((kind, contents),) = structure.items()
@@ -185,10 +188,10 @@ class _Stored:
             return dict(zip(keys, values, strict=True))
         return values if kind == "list" else tuple(values)
 
-    def _array(self, name: str) -> Any:
+    def _array(self, name: str) -> Array:
         return _keep_precision(self._dataset[self._prefix + name].values)
 
-    def _optional(self, name: str) -> Any:
+    def _optional(self, name: str) -> Array | None:
         return self._array(name) if self._prefix + name in self._dataset.variables else None
 
 
@@ -196,7 +199,7 @@ def _hashable(key: object) -> object:
     return tuple(map(_hashable, key)) if isinstance(key, list) else key
 
 
-def _keep_precision(values: np.ndarray) -> Any:
+def _keep_precision(values: np.ndarray) -> Array:
     """A JAX array, unless JAX would round it because float64 is off."""
     kept = jax.dtypes.canonicalize_dtype(values.dtype) == values.dtype
-    return jnp.asarray(values) if kept else values
+    return jnp.asarray(values) if kept else cast(Array, values)

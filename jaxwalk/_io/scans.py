@@ -120,7 +120,7 @@ def read_tensors(
         mask = read_voxels(user_path(mask), plane, place)
     wanted = np.ones(lattice.shape, bool)
     if mask is not None:
-        wanted = mask_from(site_array(lattice, mask, "The mask"), "The mask")
+        wanted = mask_from(np.asarray(site_array(lattice, mask, "The mask")), "The mask")
 
     finite = np.asarray(np.isfinite(data).all(axis=-1))
     data = np.where(finite[..., None], data, 0)

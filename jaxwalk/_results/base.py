@@ -5,12 +5,12 @@ import functools
 import importlib.metadata
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._chain.problem import Problem
 from .._geometry.lattice import Lattice
@@ -73,7 +73,7 @@ class AbstractResult(AbstractSaved):
         dataset.attrs.update(result=type(self).__name__, versions=self.versions)
         return dataset
 
-    def _describe(self, **fields: Any) -> str:
+    def _describe(self, **fields: PyTree) -> str:
         shown = [
             f"{name}={jax.tree.map(np.shape, v)}" for name, v in fields.items() if v is not None
         ]

@@ -6,10 +6,11 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._chain.problem import OPTIONAL_ARRAYS, Problem
 from .._geometry.lattice import Lattice, grid_of
@@ -48,7 +49,7 @@ def site_dimensions(lattice: Lattice) -> tuple[str, ...]:
     return tuple("xyz"[: lattice.ndim] if lattice.kind == "rectangular" else "ij")
 
 
-def add_arrays(dataset: "xarray.Dataset", **arrays: tuple[tuple[str, ...], Any]) -> None:
+def add_arrays(dataset: "xarray.Dataset", **arrays: tuple[tuple[str, ...], object]) -> None:
     """Each is its dimensions and its values. Those that are None are left out."""
     for name, (dims, values) in arrays.items():
         if values is not None:
@@ -58,7 +59,7 @@ def add_arrays(dataset: "xarray.Dataset", **arrays: tuple[tuple[str, ...], Any])
 
 
 def add_observed(
-    dataset: "xarray.Dataset", observed: Any, leading: tuple[str, ...], name: str = "observed"
+    dataset: "xarray.Dataset", observed: PyTree, leading: tuple[str, ...], name: str = "observed"
 ) -> None:
     leaves: dict[str, np.ndarray] = {}
     dataset.attrs[name] = json.dumps(_flatten(observed, name, leaves), default=_plain_key)
@@ -74,7 +75,7 @@ def problem_dataset(problem: Problem) -> "xarray.Dataset":
     lattice, grid = problem.lattice, grid_of(problem.lattice)
     axes, space = "xyz"[: lattice.ndim], site_dimensions(lattice)
     if lattice.kind == "rectangular":
-        coords: Any = {
+        coords: dict = {
             a: np.linspace(low, low + n, m)
             for a, low, n, m in zip(axes, lattice.origin, lattice.size, lattice.shape, strict=True)
         }
@@ -118,7 +119,7 @@ def wall_variable(side: str, name: str) -> str:
     return f"wall_{side.replace('-', '_low').replace('+', '_high')}_{name}"
 
 
-def _flatten(tree: Any, name: str, leaves: dict[str, np.ndarray]) -> Any:
+def _flatten(tree: PyTree, name: str, leaves: dict[str, np.ndarray]) -> PyTree:
     """Put a pytree's arrays into `leaves`, and return its structure in terms of their names."""
     if tree is None:
         return None
@@ -151,10 +152,10 @@ def _plain_key(key: object) -> object:
     )
 
 
-def _items(tree: Any) -> Iterator[tuple[Any, Any]]:
+def _items(tree: PyTree) -> Iterator[tuple[object, PyTree]]:
     tree = tree._asdict() if hasattr(tree, "_fields") else tree
     return iter(tree.items()) if isinstance(tree, dict) else enumerate(tree)
 
 
-def _safe(key: Any) -> str:
+def _safe(key: object) -> str:
     return "".join(c if c.isascii() and c.isalnum() else "_" for c in str(key))[:64]

@@ -2,18 +2,19 @@
 
 import json
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree, UInt32
 
 from .._chain.problem import Problem
 from .._geometry.lattice import grid_of
 from .._support.checks import float_dtype, real_array, require
 from .._support.memory import require_memory
 from .._support.tracing import array_module, is_traced
+from .._support.types import Numbers
 from .base import AbstractResult, current_versions
 from .dataset import add_arrays, add_observed, site_dimensions
 from .scaling import scaled
@@ -53,7 +54,7 @@ class Ensemble(AbstractResult):
     particles: int
     particle_mass: Float[Array, ""]
     counts: Int[Array, "R T *shape"] | None
-    observed: Any
+    observed: PyTree
     absorbed: Int[Array, "R T"] | Float[Array, " T"] | None
     survival: Float[Array, " T"]
     moments: tuple[Array, Array] | None
@@ -130,7 +131,7 @@ class Ensemble(AbstractResult):
         )
         return dataset
 
-    def _statistic(self, name: str, over_replicates: Callable, power: int = 1) -> Any:
+    def _statistic(self, name: str, over_replicates: Callable, power: int = 1) -> Array:
         """`over_replicates` reduces `(..., R, values)`; `jax.vmap` may have put axes first."""
         counts, kept = self._counts(name), self.lattice.ndim + 1
         counts, shape = (counts if is_traced(counts) else np.asarray(counts)), counts.shape[-kept:]
@@ -145,11 +146,11 @@ class Ensemble(AbstractResult):
         values = values.reshape(*values.shape[:-1], *shape)
         return scaled(values, self._mass(leading=1), grid_of(self.lattice).volumes(), power)
 
-    def _mass(self, leading: int) -> Any:
+    def _mass(self, leading: int) -> Numbers:
         mass = array_module(self.particle_mass).asarray(self.particle_mass)
         return mass.reshape(mass.shape + (1,) * (leading + self.lattice.ndim))
 
-    def _counts(self, wanted: str) -> Any:
+    def _counts(self, wanted: str) -> Array:
         if self.counts is None:
             also = ", or with keep='moments'" if wanted in ("mean", "variance") else ""
             raise ValueError(

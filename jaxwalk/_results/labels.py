@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .._support.checks import one_of
 
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 _BASES = ("mass", "length", "time")
 # Each name's description, and its powers of mass, length, time and volume; None if they vary.
-_VARIABLES: dict[str, tuple[str, Any]] = {
+_VARIABLES: dict[str, tuple[str, tuple[int, int, int, int] | None]] = {
     **{axis: (f"position along {axis}", (0, 1, 0, 0)) for axis in "xyz"},
     "time": ("time", (0, 0, 1, 0)),
     "replicate": ("index of the replicate", None),
@@ -46,7 +46,7 @@ _VARIABLES: dict[str, tuple[str, Any]] = {
 }
 
 
-def checked_units(units: Any) -> dict[str, str]:
+def checked_units(units: object) -> dict[str, str]:
     if not isinstance(units, Mapping) or not all(isinstance(u, str) for u in units.values()):
         raise ValueError(
             f"units must be a dict such as {{'length': 'mm', 'time': 's'}}, not {units!r}."
@@ -54,7 +54,7 @@ def checked_units(units: Any) -> dict[str, str]:
     return {one_of(base, "Each key of units", _BASES): unit for base, unit in units.items()}
 
 
-def label(dataset: "xarray.Dataset", units: Any) -> "xarray.Dataset":
+def label(dataset: "xarray.Dataset", units: object) -> "xarray.Dataset":
     units, ndim = checked_units(units), len(dataset.attrs["lattice_size"])
     for name, variable in dataset.variables.items():
         species, _, own = str(name).rpartition(".")

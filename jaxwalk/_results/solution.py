@@ -1,10 +1,10 @@
 """What `solve` returns for a chain."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._chain.problem import Problem
 from .base import AbstractResult, current_versions
@@ -31,7 +31,7 @@ class Solution(AbstractResult):
     problem: Problem
     times: Float[Array, " T"]
     density: Float[Array, "T *shape"] | None
-    observed: Any
+    observed: PyTree
     survival: Float[Array, " T"]
     versions: str = eqx.field(static=True, default_factory=current_versions)
     method: str = eqx.field(static=True, default="step")

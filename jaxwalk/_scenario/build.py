@@ -2,10 +2,11 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
+from .._chain.chain import Chain
 from .._interactions.react import react
 from .._interactions.reaction import Reaction
 from .._interactions.system import System
@@ -17,7 +18,7 @@ from .._solving.choice import METHODS
 from .._solving.tolerance import tolerance_for
 from .._support.checks import one_of, warn, whole_number
 from .medium import build_chain, walls_of
-from .schema import SECTIONS, Section, expect_keys, read_sections
+from .schema import SECTIONS, Entry, Section, expect_keys, read_sections
 from .space import Space, is_scan
 from .starts import build_start, key_of
 from .summaries import named_summaries
@@ -25,10 +26,10 @@ from .summaries import named_summaries
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scenario:
-    model: Any  # a Chain or a System
-    start: Any
-    solve: dict[str, Any]  # further arguments of `solve`
-    walk: dict[str, Any]  # and of `walk`; empty if the scenario is only solved
+    model: PyTree  # a Chain with one start, or a System with a dict of them
+    start: PyTree
+    solve: dict[str, Entry]  # further arguments of `solve`
+    walk: dict[str, Entry]  # and of `walk`; empty if the scenario is only solved
     checkpoint: bool
     scan: TensorVolume | None
     units: dict[str, str]
@@ -101,7 +102,7 @@ def _system(sections: Section, chain: Section, notes: dict[str, str]) -> tuple[S
     return space, system, {n: build_start(space, start, masks[n]) for n, start in starts.items()}
 
 
-def _walk_arguments(walk: Section, model: Any) -> dict[str, Any]:
+def _walk_arguments(walk: Section, model: Chain | System) -> dict[str, Entry]:
     if ("particles" in walk) == ("particle_mass" in walk):
         raise ValueError("[walk] needs particles, or else particle_mass.")
     walk["key"] = key_of(walk.pop("seed", 0))

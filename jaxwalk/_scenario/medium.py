@@ -2,7 +2,6 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from .._chain.problem import COEFFICIENTS
 from .._chain.walls import WALL_CLASSES, Fixed
 from .._io.scans import read_tensors
 from .._support.checks import positive_number, real_array
+from .._support.types import Numbers
 from .schema import Entry, Section, expect_keys, is_wall
 from .space import Space, constant_tensor, is_scan
 
@@ -58,7 +58,9 @@ def walls_of(boundary: Entry, space: Space | None = None) -> Entry:
     return [walls_of(wall, space) for wall in boundary] if isinstance(boundary, list) else boundary
 
 
-def _scan(space: Space, tensor: Section, mask: Any, notes: dict[str, str]) -> tuple[Any, Any]:
+def _scan(
+    space: Space, tensor: Section, mask: np.ndarray | None, notes: dict[str, str]
+) -> tuple[Numbers, Numbers]:
     expect_keys(tensor, "A NIfTI [tensor]", "file", "scale convention frame invalid max_ratio")
     options = {key: value for key, value in tensor.items() if key not in ("file", "scale")}
     volume = read_tensors(tensor["file"], plane=space.plane, mask=mask, **options)
@@ -74,7 +76,9 @@ def _scan(space: Space, tensor: Section, mask: Any, notes: dict[str, str]) -> tu
     return volume.tensor, volume.mask
 
 
-def _labelled(space: Space, path: Path, table: Section, mask: Any) -> tuple[Any, Any]:
+def _labelled(
+    space: Space, path: Path, table: Section, mask: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | None]:
     """A label whose diffusivity is zero is solid, and joins the outside of the mask."""
     labels, ndim = space.read(path, labels=True), space.lattice.ndim
     if labels.shape != space.lattice.shape:

@@ -1,15 +1,16 @@
 """The sections and keys of a scenario, with their types checked."""
 
 import difflib
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from types import UnionType
 
 from jaxtyping import PyTree
 
 from .._support.atomic import user_path
 from .document import read_document
 
-_TYPES: dict[str, Any] = {
+_TYPES: dict[str, type | UnionType] = {
     "a number": int | float,
     "a word": str,  # one of several choices, in any letter case
     "a file name": str,
@@ -79,7 +80,7 @@ Entry = PyTree
 Section = dict[str, Entry]
 
 
-def read_sections(path: Path) -> dict[str, Any]:
+def read_sections(path: Path) -> dict[str, Entry]:
     """The sections that are present, with file names resolved from the scenario's folder."""
     reader, sections = _Reader(path.parent), {}
     for name, entries in _folded(read_document(path), "the scenario").items():
@@ -104,7 +105,7 @@ def expect_keys(section: Section, where: str, required: str, optional: str = "")
     return section
 
 
-def is_wall(value: Any) -> bool:
+def is_wall(value: Entry) -> bool:
     """Whether a table in `boundary` is one wall's values, rather than walls by side."""
     return isinstance(value, dict) and any(key.lower() in _WALL for key in value)
 
@@ -113,7 +114,7 @@ class _Reader:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
-    def section(self, entries: Any, name: str, kinds: dict[str, str]) -> Section:
+    def section(self, entries: Entry, name: str, kinds: dict[str, str]) -> Section:
         if not isinstance(entries, dict):
             raise ValueError(f"{name} is a section. Write [{name}] on a line, and its keys below.")
         entries = _folded(entries, f"[{name}]")
@@ -121,7 +122,7 @@ class _Reader:
             raise ValueError(f"Unknown key {unknown[0]!r} in [{name}]. {_hint(unknown[0], kinds)}")
         return {key: self._value(name, key, value, kinds[key]) for key, value in entries.items()}
 
-    def species(self, entries: Any) -> dict[str, Section]:
+    def species(self, entries: Entry) -> dict[str, Section]:
         tables = isinstance(entries, dict) and all(isinstance(e, dict) for e in entries.values())
         if not (tables and entries):
             raise ValueError("Give each species a section of its own, such as [species.A].")
@@ -137,7 +138,7 @@ class _Reader:
                 species[name][part] = self.section(table, f"{where}.{part}", SECTIONS[part])
         return species
 
-    def reactions(self, entries: Any) -> list[Section]:
+    def reactions(self, entries: Entry) -> list[Section]:
         if not isinstance(entries, list):
             raise ValueError(
                 "Begin each reaction with [[reactions]], in two brackets, and give it an equation "
@@ -146,7 +147,7 @@ class _Reader:
         each = [self.section(entry, "[reactions]", _REACTION) for entry in entries]
         return [expect_keys(one, "Each of [[reactions]]", "equation rate") for one in each]
 
-    def _value(self, section: str, key: str, value: Any, kind: str) -> Any:
+    def _value(self, section: str, key: str, value: Entry, kind: str) -> Entry:
         may_be_file = kind.endswith("file name") and isinstance(value, str)
         # A number in quotes would otherwise be looked for as a file.
         named = kind == FILE or not may_be_file or Path(value).suffix[1:2].isalpha()
@@ -160,7 +161,7 @@ class _Reader:
             return _folded(value, key)
         return value if kind == TEXT else self._lowered(value, f"{section}.{key}")
 
-    def _lowered(self, value: Any, where: str) -> Any:
+    def _lowered(self, value: Entry, where: str) -> Entry:
         if is_wall(value):
             return self.section(value, where, _WALL)
         if isinstance(value, dict):
@@ -170,14 +171,14 @@ class _Reader:
         return value.strip().lower() if isinstance(value, str) else value
 
 
-def _folded(table: Any, where: str) -> dict[str, Any]:
+def _folded(table: Entry, where: str) -> dict[str, Entry]:
     folded = {key.lower(): value for key, value in table.items()}
     if len(folded) < len(table):
         raise ValueError(f"Two keys in {where} differ only in letter case. Keep one.")
     return folded
 
 
-def _hint(key: str, known: Any) -> str:
+def _hint(key: str, known: Collection[str]) -> str:
     if homes := [f"[{name}]" for name, keys in SECTIONS.items() if key in keys]:
         return f"It belongs under {' or '.join(homes)}."
     (nearest,) = difflib.get_close_matches(key, known, n=1, cutoff=0)

@@ -3,10 +3,10 @@
 import dataclasses
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from .._chain.walls import Boundary
 from .._geometry.lattice import Lattice
 from .._geometry.tensor import rotated_tensor
 from .._io.arrays import is_raster, periodic_axes, read_array, read_raster
@@ -15,7 +15,8 @@ from .._io.nifti import is_nifti
 from .._io.scans import TensorVolume, read_tensors
 from .._schemes.lattice_choice import lattice_for
 from .._support.checks import positive_number, real_array
-from .schema import Section, expect_keys
+from .._support.types import Values
+from .schema import Entry, Section, expect_keys
 
 _INSIDE = 0.5
 
@@ -23,12 +24,12 @@ _INSIDE = 0.5
 @dataclasses.dataclass(frozen=True, eq=False)
 class Space:
     lattice: Lattice
-    plane: Any
-    boundary: Any  # as far as it makes axes periodic
+    plane: tuple[str, int] | None
+    boundary: Boundary  # as far as it makes axes periodic
     scan: TensorVolume | None = None
 
     @classmethod
-    def of(cls, grid: Section, tensor: Section, chain: Section, boundary: Any) -> "Space":
+    def of(cls, grid: Section, tensor: Section, chain: Section, boundary: Boundary) -> "Space":
         """`tensor` and `chain` are those of the species that the lattice is to suit."""
         grid = dict(grid)
         plane = grid.pop("plane", None)
@@ -40,7 +41,7 @@ class Space:
             return cls(scan.lattice, plane, boundary, scan)
         return cls(_lattice(grid, tensor, chain, boundary), plane, boundary)
 
-    def read(self, value: Any, labels: bool = False) -> Any:
+    def read(self, value: Entry, labels: bool = False) -> Entry:
         """What a file holds. Any other value is left as it is."""
         if not isinstance(value, Path):
             return value
@@ -63,7 +64,7 @@ def is_scan(tensor: Section) -> bool:
     return "file" in tensor and is_nifti(tensor["file"]) and "labels" not in tensor
 
 
-def constant_tensor(tensor: Section) -> Any:
+def constant_tensor(tensor: Section) -> Values:
     if "value" in tensor:
         return expect_keys(tensor, "[tensor] with a value", "value")["value"]
     if not tensor:
@@ -74,7 +75,7 @@ def constant_tensor(tensor: Section) -> Any:
     return rotated_tensor(tensor["along"], tensor["across"], angle)
 
 
-def _lattice(grid: Section, tensor: Section, chain: Section, boundary: Any) -> Lattice:
+def _lattice(grid: Section, tensor: Section, chain: Section, boundary: Boundary) -> Lattice:
     files = filter(None, (tensor.get("file"), chain.get("mask"), chain.get("target")))
     image = next(filter(is_raster, files), None)
     if (
@@ -94,7 +95,7 @@ def _lattice(grid: Section, tensor: Section, chain: Section, boundary: Any) -> L
     return _lattice_that_admits(grid, constant_tensor(tensor), chain)
 
 
-def _lattice_that_admits(grid: Section, tensor: Any, chain: Section) -> Lattice:
+def _lattice_that_admits(grid: Section, tensor: Values, chain: Section) -> Lattice:
     expect_keys(grid, "[lattice]", "size", "kind intervals sites origin")
     if "intervals" in grid and "auto" not in grid["intervals"] and "sites" not in grid:
         if grid.get("kind") != "auto":
@@ -108,7 +109,7 @@ def _lattice_that_admits(grid: Section, tensor: Any, chain: Section) -> Lattice:
 
 
 def _lattice_of_image(
-    grid: Section, image: Path, tensor: Section, chain: Section, boundary: Any
+    grid: Section, image: Path, tensor: Section, chain: Section, boundary: Boundary
 ) -> Lattice:
     length = "spacing" if "spacing" in grid else "size"
     expect_keys(grid, f"With its intervals from {image.name}, [lattice]", length, "kind origin")

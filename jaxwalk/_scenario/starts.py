@@ -1,13 +1,12 @@
 """From a [start] section to a density."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from .. import initial
 from .._model.start import checked_start
 from .._support.checks import one_of, positive_number, whole_number
+from .._support.types import Numbers
 from .schema import Section, expect_keys
 from .space import Space
 
@@ -22,7 +21,7 @@ _STARTS = {
 }
 
 
-def build_start(space: Space, start: Section, mask: Any) -> Any:
+def build_start(space: Space, start: Section, mask: Numbers | None) -> Numbers:
     start = dict(start)
     inside_mask, scale = start.pop("inside_mask", False), start.pop("scale", 1)
     implied = (kind for kind, keys in _STARTS.items() if set(start) & set(" ".join(keys).split()))
@@ -45,5 +44,5 @@ def build_start(space: Space, start: Section, mask: Any) -> Any:
     return density * np.asarray(mask)
 
 
-def key_of(seed: Any) -> jax.Array:
+def key_of(seed: object) -> jax.Array:
     return jax.random.key(whole_number(seed, "seed", least=0))

@@ -1,11 +1,10 @@
 """The summaries that a scenario can name in place of an `observe` function."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._chain.problem import Problem
 from .._results.observe import Observe
@@ -17,7 +16,7 @@ SUMMARIES: tuple[str, ...] = ("mass", "peak", "centroid", "covariance")
 def named_summaries(problem: Problem, names: Sequence[str]) -> Observe:
     names, lattice = [one_of(name, "Each of observe", SUMMARIES) for name in names], problem.lattice
 
-    def observe(density: Any) -> dict[str, Any]:
+    def observe(density: PyTree) -> PyTree:
         if isinstance(density, dict):
             return {species: observe(each) for species, each in density.items()}
         masses = (density * lattice.volumes).reshape(-1, 1)

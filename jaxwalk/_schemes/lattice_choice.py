@@ -7,7 +7,6 @@ that ratio.
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from .._geometry.lattice import Lattice, checked_size
 from .._geometry.tensor import checked_tensor, rounding_error, still_axes
 from .._support.checks import length_of, one_of, real_array, whole_number
 from .._support.tracing import is_traced
+from .._support.types import Values
 from .finite_volume import interior_stencil
 
 _DEFAULT_SITES = 10_000
@@ -26,7 +26,7 @@ _STILL_AXIS = "Use a rectangular lattice with scheme='selling', which admits a z
 
 
 def lattice_for(
-    tensor: Any,
+    tensor: Values,
     size: Sequence[float],
     *,
     intervals: Sequence[int | None] | None = None,
@@ -52,7 +52,7 @@ def lattice_for(
             "lattice_for takes one constant tensor, outside jit and grad. A field is admissible on "
             "any Lattice('rectangular', size, intervals)."
         )
-    tensor = checked_tensor(tensor, (0,) * len(size))
+    tensor = np.asarray(checked_tensor(tensor, (0,) * len(size)))
     if intervals is not None and sites is not None:
         raise ValueError("Pass either intervals or sites, not both.")
     sites = _DEFAULT_SITES if sites is None else whole_number(sites, "sites", 4, math.inf)
@@ -162,10 +162,10 @@ class _Option:
         best = np.where(totals >= sites, totals, np.inf).argmin()
         return int(ix[best]), int(iy[best])
 
-    def sites(self, ix: Any, iy: Any) -> Any:
-        return math.prod(site_shape(self.kind, (ix, iy)))
+    def sites(self, ix: np.ndarray | int, iy: np.ndarray | int) -> np.ndarray:
+        return np.multiply(*site_shape(self.kind, (np.asarray(ix), np.asarray(iy))))
 
-    def site_steps(self, ix: Any, iy: Any) -> Any:
+    def site_steps(self, ix: np.ndarray | int, iy: np.ndarray | int) -> np.ndarray:
         """Sites times steps per unit time. A small lattice has every kind of wall and corner."""
         sample = Grid(self.kind, self.size, (3, 3))
         directions, coefficients = interior_stencil(self.kind)
@@ -200,7 +200,11 @@ class _Option:
 
 
 def _alternatives(
-    size: tuple[float, ...], tensor: np.ndarray, kind: str, intervals: Any, sites: int
+    size: tuple[float, ...],
+    tensor: np.ndarray,
+    kind: str,
+    intervals: Sequence | None,
+    sites: int,
 ) -> str:
     working = []
     for each in sorted(KINDS, key=lambda each: each != kind):
@@ -214,7 +218,7 @@ def _alternatives(
     return f"These would work: {'; '.join([*working, selling])}."
 
 
-def _checked_intervals(intervals: Any, ndim: int) -> list[int | None]:
+def _checked_intervals(intervals: Sequence[int | None], ndim: int) -> list[int | None]:
     if length_of(intervals) != ndim or all(count is None for count in intervals):
         raise ValueError(
             f"intervals must have {ndim} entries and fix at least one, such as (100, None), "

@@ -26,7 +26,8 @@ class Terms(NamedTuple):
 
 def encode(directions: Integers) -> Integers:
     """One integer for each `(..., d)` direction; the same for e and -e."""
-    return abs(sum(directions[..., axis] * _BASE**axis for axis in range(directions.shape[-1])))
+    digits: list = [directions[..., axis] * _BASE**axis for axis in range(directions.shape[-1])]
+    return abs(sum(digits[1:], digits[0]))
 
 
 def decode(codes: Integers, ndim: int) -> Integers:
@@ -44,11 +45,11 @@ def positions_by_value(codes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarr
     return zip(distinct, np.split(order, np.bincount(ranks).cumsum()), strict=False)
 
 
-def with_derivative_of(value: Numbers, differentiable: Numbers) -> Array:
+def with_derivative_of(value: Numbers, differentiable: Numbers) -> Numbers:
     """`value`, a better-rounded copy of `differentiable`, with the latter's derivatives."""
     return lax.stop_gradient(value) + (differentiable - lax.stop_gradient(differentiable))
 
 
-def snap_to_zero(weights: Array, tolerance: Array) -> Array:
+def snap_to_zero(weights: Array, tolerance: Array) -> Numbers:
     """Make zero what is zero but for rounding, and keep its derivative."""
     return with_derivative_of(jnp.where(abs(weights) <= tolerance, 0, weights), weights)

@@ -165,6 +165,7 @@ def _effective_tensor(
     transitions, weights = generator.transitions, generator.weights
     cells, volumes = transitions.cells, transitions.cells.volumes
     density, _ = _long_run(generator, traps, cells.average(jnp.asarray(inside, float)))
+    assert transitions.moves is not None
     moves = jnp.moveaxis(decode(transitions.moves, inside.ndim), -1, 0).astype(float)
     moves = jnp.broadcast_to(moves, (inside.ndim, *weights.shape)) * traps.trapped
     velocity = none = jnp.zeros((inside.ndim, cells.count))

@@ -16,7 +16,8 @@ from jaxtyping import PyTree
 
 from .types import Numbers
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _probe = jax.jit(lax.neg)
 
@@ -66,7 +67,7 @@ def jit_if_traced(function: Callable[P, T]) -> Callable[P, T]:
         arrays, others = eqx.partition((args, kwargs), eqx.is_array)
         listed, named = eqx.combine(on_host(arrays), others)
         with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-            return jax.device_put(function(*listed, **named))
+            return jax.device_put(functools.partial(function, *listed, **named)())
 
     return call
 
