@@ -5,7 +5,7 @@ PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 CUDA_COMPILER := $(VENV)/cuda-compiler
 EXPERIMENT := PYTHONPATH=experiments $(BIN)/python -m
 
-.PHONY: demo test test-slow test-all lint bench gpu-check reproduce studies notebooks
+.PHONY: demo test test-slow test-all lint bench gpu-check reproduce studies notebooks docs
 
 demo: $(VENV)/.has-nifti
 	$(BIN)/jaxwalk demo
@@ -43,6 +43,9 @@ studies: $(VENV)/.has-dev
 
 notebooks: $(VENV)/.has-dev
 	ls docs/notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 $(BIN)/jupyter-execute
+
+docs: $(VENV)/.has-docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
 
 # Installs the package with one extra, and again whenever pyproject.toml changes.
 $(VENV)/.has-%: pyproject.toml
