@@ -54,7 +54,8 @@ class Stepping(AbstractMethod):
 
         def in_blocks(block: int, whole: bool) -> tuple[Field, Amounts]:
             sweep = _Sweep(field, span, block, whole, adjoint)
-            return sweep.back_to(first, sums, slots=math.ceil(self.most / block) + 1)
+            # `most` is rounded far up. A run that comes near it makes a few blocks twice.
+            return sweep.back_to(first, sums, slots=math.ceil(0.75 * self.most / block) + 1)
 
         # An accelerator waits for the host in any loop whose length it does not know.
         return by_platform(
