@@ -23,7 +23,6 @@ from .._support.types import Numbers
 from .assembly import DEFAULT_ANISOTROPY, Assembly, Transport, assemble
 from .edges import Edges
 from .flow import warn_of_blocked_flow
-from .incompressible import divergence_free
 from .landscape import Landscape, scaled_by
 from .rates import Supply
 from .validator import Validator
@@ -90,6 +89,9 @@ def _rates(
         del transport, medium  # They are as large as the chain.
         if problem.incompressible:
             layout = assembly.links, assembly.scheme.cells
+            # It needs SciPy's solvers, which take half a second to import.
+            from .incompressible import divergence_free
+
             edges = divergence_free(*layout, edges, problem.invalid == "nan")
             edges = validator.pressure_converged(edges)
     edges = _in_landscape(problem, domain, assembly, edges, diffusivity)

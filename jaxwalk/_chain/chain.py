@@ -5,8 +5,8 @@ import dataclasses
 import equinox as eqx
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy import sparse
 
 from .._geometry.lattice import Lattice
 from .._geometry.tensor import as_device_array
@@ -48,7 +48,7 @@ class Chain(eqx.Module):
         require_steps(self, "Chain.times")
         return as_device_array(np.linspace(0, self.problem.duration, self.steps + 1))
 
-    def matrix(self) -> sparse.csr_array:
+    def matrix(self) -> "scipy.sparse.csr_array":
         """The transition matrix, `(num_sites, num_sites)`, ordered like `points.reshape(-1, d)`.
 
         Entry (j, k) is the probability of going from site j to site k. A row falls short of one
@@ -59,10 +59,10 @@ class Chain(eqx.Module):
         of_site = np.ravel(cells.of_site)
         has_cell = of_site < cells.count
         entries = np.ones(has_cell.sum()), (np.flatnonzero(has_cell), of_site[has_cell])
-        merge = sparse.csr_array(entries, (len(of_site), cells.count))
-        split = merge.T @ sparse.diags_array(np.ravel(cells.site_share))
-        inert = sparse.diags_array(1.0 - has_cell)
-        matrix = sparse.csr_array(merge @ self.transitions.cell_matrix() @ split + inert)
+        merge = scipy.sparse.csr_array(entries, (len(of_site), cells.count))
+        split = merge.T @ scipy.sparse.diags_array(np.ravel(cells.site_share))
+        inert = scipy.sparse.diags_array(1.0 - has_cell)
+        matrix = scipy.sparse.csr_array(merge @ self.transitions.cell_matrix() @ split + inert)
         matrix.eliminate_zeros()
         return matrix
 

@@ -5,8 +5,8 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Float, Int32
-from scipy import sparse
 
 from .._support.types import Scalar
 from .cells import Cells
@@ -48,18 +48,20 @@ class Transitions(eqx.Module):
             births=shortened(self.births),
         )
 
-    def move_matrix(self) -> sparse.csr_array:
+    def move_matrix(self) -> "scipy.sparse.csr_array":
         """On the host, the chance of each move between cells."""
         moving, count = np.asarray(self.moving, float).T, self.cells.count
         used = moving != 0
         # SciPy's graph routines take only 32-bit indices in 1.13.
         starts = np.r_[0, used.sum(axis=1).cumsum()].astype(np.int32)
         parts = moving[used], self.routes.far_cells(count).T[used], starts
-        matrix = sparse.csr_array(parts, (count, count))
+        matrix = scipy.sparse.csr_array(parts, (count, count))
         matrix.sum_duplicates()
         return matrix
 
-    def cell_matrix(self) -> sparse.csr_array:
+    def cell_matrix(self) -> "scipy.sparse.csr_array":
         moves = self.move_matrix()
         lost = 0 if self.absorbing is None else np.asarray(self.absorbing, float)
-        return sparse.csr_array(moves + sparse.diags_array(1 - moves.sum(axis=1) - lost))
+        return scipy.sparse.csr_array(
+            moves + scipy.sparse.diags_array(1 - moves.sum(axis=1) - lost)
+        )

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy import sparse
 
 from .._chain.stencil import Stencil, density_stencil, expectation_stencil
 from .._chain.transitions import Transitions
@@ -55,11 +55,11 @@ class Neighbourhoods:
         self.ends = np.vstack([far, own, np.full_like(own, self.count)])
 
     @functools.cached_property
-    def matrix(self) -> sparse.csr_array:
+    def matrix(self) -> "scipy.sparse.csr_array":
         """With one more state, last, for the removed."""
         width, size = len(self.ends), self.count + 1
         parts = np.r_[self.chances.T.ravel(), 1], np.r_[self.ends.T.ravel(), self.count]
-        matrix = sparse.csr_array(
+        matrix = scipy.sparse.csr_array(
             (*parts, np.r_[: width * size : width, width * self.count + 1]), (size, size)
         )
         matrix.eliminate_zeros()
