@@ -20,8 +20,8 @@ from .._support.types import Numbers
 
 # XLA loops best over a separate array for each slot, but with many it compiles for minutes.
 MOST_SEPARATE_SLOTS = 32
-# From this many entries, a table's step is bound by memory, and is worth several threads.
-LARGE_TABLE = 300_000
+# From so many entries, a table is worth the kernels that save its padding; and several threads.
+WORTH_SPILLING, LARGE_TABLE = 20_000, 300_000
 # A listed move costs about as much as this many entries of a slot.
 _COST_OF_LISTED = 4
 
@@ -80,10 +80,14 @@ class Shifts(AbstractRoutes):
         return max(map(abs, self.offsets), default=0)
 
     def opposite(self, values: Array) -> Array:
-        return jnp.stack(self._opposite_rows(list(values)))
+        padded, cells = jnp.pad(values, [(0, 0), (self.halo,) * 2]), values.shape[1]
+        firsts = enumerate(self.halo + offset for offset in self.offsets)
+        return jnp.stack([padded[slot ^ 1, first : first + cells] for slot, first in firsts])
 
     def arrivals(self, leaving: Sequence[Array]) -> Array:
-        first, *others = self._opposite_rows(leaving)
+        zero, cells = jnp.zeros((), leaving[0].dtype), len(leaving[0])
+        shifts = enumerate(max(-cells, min(offset, cells)) for offset in self.offsets)
+        first, *others = (lax.pad(leaving[slot ^ 1], zero, [(-by, by, 0)]) for slot, by in shifts)
         return sum(others, first)
 
     def destinations(self, padded: Array, first: Array | int, cells: int) -> Sequence[Array]:
@@ -91,11 +95,6 @@ class Shifts(AbstractRoutes):
 
     def far_cells(self, cells: int) -> np.ndarray:
         return np.add.outer(self.offsets, np.arange(cells)).clip(0, cells - 1).astype(np.int32)
-
-    def _opposite_rows(self, values: Sequence[Array]) -> list[Array]:
-        zero, cells = jnp.zeros((), values[0].dtype), len(values[0])
-        shifts = [max(-cells, min(offset, cells)) for offset in self.offsets]
-        return [lax.pad(values[slot ^ 1], zero, [(-by, by, 0)]) for slot, by in enumerate(shifts)]
 
 
 class Table(AbstractRoutes):
@@ -112,7 +111,7 @@ class Table(AbstractRoutes):
     def of(cls, back: Numbers) -> "Table":
         slots, count = back.shape
         targets = back % count
-        if back.size < LARGE_TABLE or is_traced(back):
+        if back.size < WORTH_SPILLING or is_traced(back):
             return cls(*jax.device_put((targets, back)))
         used = np.asarray(targets) != np.arange(count, dtype=np.int32)
         busy = 1 + int(np.flatnonzero(_COST_OF_LISTED * used.sum(axis=1) > count).max(initial=0))
@@ -141,7 +140,7 @@ class Table(AbstractRoutes):
         return sum(others, first)
 
     def destinations(self, padded: Array, first: Array | int, cells: int) -> Sequence[Array]:
-        return [_take(padded, first + piece) for piece in _in_pieces(self.targets)]
+        return [_take(padded, piece) for piece in _in_pieces(first + self.targets)]
 
     def far_cells(self, cells: int) -> np.ndarray:
         return np.asarray(self.targets)
@@ -150,7 +149,7 @@ class Table(AbstractRoutes):
         return _in_pieces(values)
 
     def compacted(self) -> "Table":
-        if not self.is_large:
+        if self.spill is None and not self.is_large:
             return self
         slots, count = self.targets.shape
         spill = jnp.asarray(_idle_moves(slots, count, 8)) if self.spill is None else self.spill
@@ -166,8 +165,8 @@ class HybridTable(Table):
     """
 
     def destinations(self, padded: Array, first: Array | int, cells: int) -> Sequence[Array]:
-        pieces = self._spilled[2], *_in_pieces(self.targets[: self.busy_slots])
-        return [_take(padded, first + piece) for piece in pieces]
+        pieces = first + self._spilled[2], *_in_pieces(first + self.targets[: self.busy_slots])
+        return [_take(padded, piece) for piece in pieces]
 
     def split(self, values: Array) -> list[Array]:
         listed = jnp.asarray(values).at[self._spilled[:2]].get(mode="fill", fill_value=0)
@@ -208,6 +207,7 @@ def window(values: Array, first: Array | int, length: int) -> Array:
     return lax.dynamic_slice(values, (first,), (length,), allow_negative_indices=False)
 
 
+@jax.jit  # Indexing is slow to trace, and a step does it for each slot.
 def _take(values: Array, indices: Array) -> Array:
     return (
         jnp.asarray(values).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

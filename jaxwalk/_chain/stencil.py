@@ -3,6 +3,7 @@
 import dataclasses
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -42,11 +43,14 @@ class Stencil(eqx.Module):
             return self.with_source(None)
         pulls = self.routes.joined(self.pulls)
         if volumes is None:
-            back = self.routes.opposite(pulls)
+            back = self.routes.split(self.routes.opposite(pulls))
+            gain = self.routes.summed(list(map(jnp.subtract, back, self.pulls)))
         else:
-            back = self.routes.opposite(pulls * volumes[None]) / volumes[None]
-        gain = (back - pulls).sum(axis=0) + (0 if self.gain is None else self.gain)
-        return Stencil(self.routes.split(back), gain, None, self.routes, self.cells)
+            # Leaping walks draw from these numbers, so the order of this sum must stay.
+            whole = self.routes.opposite(pulls * volumes[None]) / volumes[None]
+            back, gain = self.routes.split(whole), (whole - pulls).sum(axis=0)
+        gain += 0 if self.gain is None else self.gain
+        return Stencil(back, gain, None, self.routes, self.cells)
 
     def spectral_bound(self) -> Array:
         """Gershgorin's, on the change in one step."""
@@ -81,11 +85,13 @@ class Stencil(eqx.Module):
         differences = map(jnp.subtract, far_ends, self.routes.origins(here, len(far_ends)))
         return [*differences, *own, *[1] * (self.source is not None)]
 
+    @jax.jit
     def derivatives(self, adjoint: Array, buffer: Array, at: Array | int = 0) -> list[Array]:
         """Of the change's inner product with `adjoint`, by each of the coefficients."""
         origins = self.routes.origins(adjoint, len(self.coefficients))
         return list(map(jnp.multiply, origins, self.factors(buffer, at)))
 
+    @jax.jit  # to trace it once, not in each of the many loops that a gradient has
     def change(self, buffer: Array, at: Array | int = 0) -> Array:
         terms = list(map(jnp.multiply, self.coefficients, self.factors(buffer, at)))
         return self.routes.summed(terms or [jnp.zeros(self.cells)])

@@ -14,6 +14,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from .._support.compile import compiled
 from .field import Amounts, Field, State
 from .method import AbstractMethod, Span
 
@@ -24,7 +25,12 @@ def advance(method: AbstractMethod, field: Field, state: State, span: Span) -> S
 
 @eqx.filter_custom_jvp
 def _advance(field: Field, state: State, method: AbstractMethod, span: Span) -> tuple:
-    return method.run(field, state, span)
+    return _run(method, field, state, span)
+
+
+def _run(method: AbstractMethod, field: Field, state: State, span: Span) -> tuple:
+    """Under a jit of its own, so that a derivative's three uses of it share one trace."""
+    return compiled(type(method).run, split_loops=True)(method, field, state, span)
 
 
 @_advance.def_jvp
@@ -57,7 +63,7 @@ def _push_forward(
     method: AbstractMethod, varied: Field, fixed: Field, first: Amounts, span: Span, tangents: tuple
 ) -> Amounts:
     def run(varied: Field, first: Amounts) -> Amounts:
-        return method.run(eqx.combine(varied, fixed), State.of(first), span)[0].amounts
+        return _run(method, eqx.combine(varied, fixed), State.of(first), span)[0].amounts
 
     return jax.jvp(run, (varied, first), tangents)[1]
 

@@ -15,7 +15,7 @@ _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # Below this many cells, handing each loop to XLA's thread pool costs more than it saves.
 WORTH_SPLITTING = 100_000
-_SLOW_TO_FOLD = 10_000
+_SLOW_TO_FOLD = 500_000
 
 
 def compiled(function: Callable, *, split_loops: bool, platform: str | None = None) -> Callable:

@@ -20,6 +20,7 @@ FIELD = np.pad(0.02 * random_tensors(0, (7, 7), 2, 10), [(0, 1), (0, 1), (0, 0),
 @pytest.fixture
 def all_large(monkeypatch):
     def enlarge():
+        monkeypatch.setattr(routes, "WORTH_SPILLING", 0)
         monkeypatch.setattr(routes, "LARGE_TABLE", 0)
 
     return enlarge
