@@ -37,10 +37,10 @@ def fit(estimate: Estimate, *, level: float = 0.95) -> Figure:
     columns, rows = min(count, _PARAMETERS_A_ROW), math.ceil(count / _PARAMETERS_A_ROW)
     size = max(6.4, 4.8 * len(panels), 2 * columns), 3.7 + 1.1 * rows
     figure = plt.figure(figsize=size, layout="constrained")
-    grid = figure.add_gridspec(2, 1, height_ratios=(3.7, 0.45 * rows))
-    above, below = grid[0].subgridspec(1, len(panels)), grid[1].subgridspec(rows, columns)
+    above, below = np.ravel(figure.subfigures(2, 1, height_ratios=(3.7, 1.1 * rows)))
+    cells, places = above.add_gridspec(1, len(panels)), below.add_gridspec(rows, columns)
     for k, (name, data, predicted, std) in enumerate(panels):
-        ax = figure.add_subplot(above[k])
+        ax = above.add_subplot(cells[k])
         _curves(ax, estimate, data, predicted, reach * std)
         ax.set_ylabel(name or "observed", parse_math=False)
     ends = estimate.interval(level)
@@ -49,9 +49,9 @@ def fit(estimate: Estimate, *, level: float = 0.95) -> Figure:
     )
     for k, (label, numbers) in enumerate(zip(estimate.labels, parts.T, strict=True)):
         known = np.isfinite(estimate.covariance[k, k])
-        _interval(figure.add_subplot(below[k]), label, *numbers, known=bool(known))
+        _interval(below.add_subplot(places[k]), label, *numbers, known=bool(known))
     failed = "" if estimate.converged else "; the fit did not converge"
-    figure.suptitle(f"data and fit, with {100 * level:g}% bands and intervals{failed}")
+    above.suptitle(f"data and fit, with {100 * level:g}% bands and intervals{failed}")
     return figure
 
 
