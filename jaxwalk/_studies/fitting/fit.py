@@ -162,8 +162,8 @@ class _Refit:
         if values is None:
             low, high = best - 3 * error, best + 3 * error
             if not np.isfinite(error):
-                positive = family.bounds[0, index] >= 0
-                low, high = (best / 4, 4 * best) if positive else (best - scale, best + scale)
+                near_zero = abs(best) < scale / 10
+                low, high = (-scale, scale) if near_zero else sorted((best / 4, 4 * best))
             values = np.linspace(*np.clip([low, high], *family.bounds[:, index]), points)
         values = np.ravel(real_array(values, "values")).astype(float)
         squares = np.array([local.minimise(30, {index: (v - best) / scale})[1] for v in values])
