@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._interactions.kinetics import Kinetics
 from .._model.model import Model
 from .._support.checks import warn
+from .._support.tracing import is_traced
+from .._support.types import Numbers
 
 # The approximation errs by about one over these counts.
 _FEWEST_ON_A_SITE, _FEWEST_FOUNDERS = 5, 50
@@ -22,15 +24,14 @@ def warn_of_few_particles(
     kinetics: Kinetics | None,
     starts: Sequence[Array],
     course: Sequence[Float[Array, "segments cells"]],
-    steps: np.ndarray,
+    steps: Numbers,
     density_of_one: Array,
 ) -> None:
     """`course` holds each species' densities after these `steps`."""
-    if kinetics is None:
+    known = lax.stop_gradient((kinetics, starts, course, steps, density_of_one))
+    if kinetics is None or is_traced(known):
         return
-    crowds, nonlinear, founders = map(
-        np.asarray, _crowds(kinetics, starts, course, steps, density_of_one)
-    )
+    crowds, nonlinear, founders = map(np.asarray, _crowds(*known))
     if not nonlinear.any():
         return
     if (crowds := np.where(nonlinear, crowds, np.inf)).min() < _FEWEST_ON_A_SITE:
@@ -83,7 +84,7 @@ def _crowds(
             rows.append([(share * crowd).sum(), share.sum(), varies | (sum(takes) > 1)])
         return jnp.array(rows)
 
-    rows = jax.lax.map(lambda each: at(*each), (course, steps))
+    rows = lax.map(lambda each: at(*each), (course, steps))
     weights = jnp.diff(steps, prepend=0)[:, None, None]
     weighted, events, nonlinear = (rows * weights).sum(axis=0).T
     founders = [(cells.average(start) / one * cells.volumes).sum() for start in starts]

@@ -111,9 +111,9 @@ def predict_moments(
     sizes = scales * xp.sqrt(one)
     std = xp.where(exact, 0, xp.sqrt(xp.where(exact, 1, xp.diagonal(relative)))) * sizes
     if (seen := on_host((shifts, std, mean))) is not None:
-        course = lax.stop_gradient((dynamics.kinetics, starts, spread.course))
-        if not is_traced(course):
-            warn_of_few_particles(model, *course, segments.ends, as_device_array(on_host(one)))
+        warn_of_few_particles(
+            model, dynamics.kinetics, starts, spread.course, segments.ends, as_device_array(one)
+        )
         warn_of_curved_summary(seen[0], seen[1].reshape(mean.shape), seen[2])
 
     def split(values: Numbers, axis: int) -> PyTree:

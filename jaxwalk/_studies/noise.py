@@ -1,39 +1,49 @@
-"""The noise of a walk, predicted without walking.
+"""The variance of a walk at every site, predicted without walking, by random probes.
 
-Particles are independent, so the count at site k after n steps has the variance
+A system's probes are deviations of its linearised walk. A chain's particles are independent, which
+allows far more precise ones. The count at site k after n steps has the variance
 sum_j N_j P^n_jk - sum_j N_j (P^n_jk)^2. The first sum is a solve. The second is the expected square
 of a solve that starts from sqrt(N_j) with random signs. Births are Poisson, and add to the first
 sum alone.
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypedDict, Unpack, overload
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.interpolate import CubicSpline
 
-from .._chain.chain import Chain, checked_chain, walkable
+from .._chain.chain import Chain
 from .._chain.stencil import Stencil, density_stencil
 from .._chain.transitions import Transitions
 from .._geometry.lattice import grid_of
 from .._geometry.tensor import as_device_array
-from .._model.model import Model
-from .._model.start import start_for
+from .._interactions.faults import Fault, raise_fault
+from .._interactions.system import System, gives_nan
+from .._model.model import Dynamics, Model, packed
+from .._model.start import Start, starts_for
 from .._results.scaling import scaled
 from .._results.schedule import schedule_for
 from .._solving.choice import buffer_steps, leaping_cost
-from .._solving.field import Density
+from .._solving.field import Amounts, Density
 from .._solving.leaping import Leaping
+from .._solving.stepping import Stepping
 from .._support.checks import checked_key, positive_number, whole_number
 from .._support.compile import WORTH_SPLITTING, compiled
 from .._support.memory import require_memory
 from .._support.tracing import is_traced, python_number
+from .._support.types import Numbers, Values
 from .._walking.rounding import release
+from .few_particles import warn_of_few_particles
+from .probes import Probed, scan_steps
+from .step_noise import StepNoise
+from .walk_steps import on_walk_steps
 
 # Leaping, the mean over steps comes from samples: every one at first, and then ever further apart.
 _EVERY_STEP, _SAMPLE_RATIO = 12, 1.5
@@ -75,61 +85,101 @@ class Noise(eqx.Module):
         return f"Noise(mse={self.mse}, particles={self.particles}, variance={self.variance.shape})"
 
 
+class NoiseOptions(TypedDict, total=False):
+    """The keywords of `predict_noise`, so that an editor completes and checks them."""
+
+    particles: int | None
+    particle_mass: float | None
+    replicates: int
+    times: Values | None
+    rounding: str
+    probes: int
+    key: PRNGKeyArray | None
+
+
+@overload
+def predict_noise(chain: Chain, start: Values, **options: Unpack[NoiseOptions]) -> Noise: ...
+@overload
 def predict_noise(
-    chain: Chain,
-    start: Float[ArrayLike, "*shape"],
+    chain: System, start: Mapping[str, Values], **options: Unpack[NoiseOptions]
+) -> dict[str, Noise]: ...
+def predict_noise(  # pyright: ignore[reportInconsistentOverload]
+    chain: Chain | System,
+    start: Start,
     *,
     particles: int | None = None,
     replicates: int = 1,
-    times: Any = None,
+    times: Values | None = None,
     rounding: str = "nearest",
     probes: int = 32,
     key: PRNGKeyArray | None = None,
     particle_mass: float | None = None,
-) -> Noise:
+) -> Noise | dict[str, Noise]:
     """The variance and the MSE that `walk` and `compare` would show with these arguments.
 
-    `start` has the lattice's `shape`. Each of the `probes`, drawn from `key`, costs at most two
-    solves; their errors fall as the square root of their number.
+    A system gives a dict by species, in the linear-noise approximation. Each of the `probes`, drawn
+    from `key`, costs a few solves; their errors fall as the square root of their number.
     """
-    problem, transitions = checked_chain(chain).problem, walkable(chain)
+    model = Model.of(chain)
     replicates = whole_number(replicates, "replicates")
     probes = whole_number(probes, "probes", 2)
     key = jax.random.key(0) if key is None else checked_key(key)
-    schedule = schedule_for(problem, times)
-    frames = len(schedule.stops)
-    require_memory(
-        64 * frames * chain.lattice.num_sites, f"Noise at {frames:,} times", "Use fewer."
+    exact = starts_for(model, start)
+    released = release(model, exact, particles, particle_mass, rounding)
+    model = on_walk_steps(model, exact, released.particle_mass)
+    dynamics, schedule = model.dynamics(walking=True), schedule_for(model.problem, times)
+    frames, cells = len(schedule.stops), dynamics.species[0].cells
+    held = (
+        0
+        if dynamics.kinetics is None
+        else probes * sum(len(t.moving) + 8 for t in dynamics.species)
     )
-    start = start_for(problem, start)
-    released = release(Model.of(chain), [start], particles, particle_mass, rounding)
-    counts = released.counts[0] if released.shares is None else released.shares[0]
+    require_memory(
+        (64 * frames * len(exact) + 8 * held) * model.lattice.num_sites,
+        f"Noise at {frames:,} times from {probes:,} probes",
+        "Use fewer.",
+    )
 
     # Densities are in particles per interior volume, to stay within float32 in any units.
-    grid, mass = grid_of(chain.lattice), released.particle_mass
-    unit = as_device_array(mass / grid.interior_volume)
-    starts = _Starts(
-        as_device_array(counts), as_device_array(start), unit, released.shares is not None
-    )
-    estimate = compiled(_estimate, split_loops=transitions.cells.count >= WORTH_SPLITTING)
-    volumes, keys = as_device_array(grid.relative_volumes()), jax.random.split(key, probes)
-    variance, error, bias = estimate(
-        transitions, volumes, starts, _course(chain, schedule.stops), keys
-    )
+    grid, mass = grid_of(model.lattice), released.particle_mass
+    unit, scattered = as_device_array(mass / grid.interior_volume), released.shares is not None
+    counts = released.counts if released.shares is None else released.shares
+    starts = [
+        _Starts(as_device_array(n), as_device_array(u), unit, scattered)
+        for n, u in zip(counts, exact, strict=True)
+    ]
+    volumes, split = as_device_array(grid.relative_volumes()), cells.count >= WORTH_SPLITTING
+    if dynamics.kinetics is None:
+        estimate, found = compiled(_of_a_chain, split_loops=split), []
+        for own, transitions, first in zip(model.chains, dynamics.species, starts, strict=True):
+            course, keys = _course(own, schedule.stops), jax.random.split(key, probes)
+            found.append(estimate(transitions, volumes, first, course, keys))
+    else:
+        stops = jnp.append(schedule.stops, model.steps)
+        found, course, fault = compiled(_of_a_system, split_loops=split)(
+            dynamics, volumes, starts, stops, probes, key
+        )
+        found = found if gives_nan(model) else raise_fault(found, fault, model, walking=False)
+        first = [each.counts * unit / volumes for each in starts]
+        warn_of_few_particles(model, dynamics.kinetics, first, course, stops, unit)
 
-    def in_units(values: Any, power: int = 2) -> Any:
+    def in_units(values: Numbers, power: int = 2) -> Numbers:
         return scaled(values, mass, grid.interior_volume, power)
 
-    return Noise(
-        times=schedule.times,
-        variance=in_units(schedule.reorder(variance.frames) / replicates),
-        variance_error=in_units(schedule.reorder(error.frames) / replicates),
-        bias=in_units(schedule.reorder(bias.frames), 1),
-        mse=python_number(in_units(variance.mean / replicates + bias.mean)),
-        mse_error=python_number(in_units(error.mean / replicates)),
-        bias_mse=python_number(in_units(bias.mean)),
-        particles=python_number(released.particles[0]),
-    )
+    def noise(histories: tuple[_History, _History, _History], particles: Numbers) -> Noise:
+        variance, error, bias = histories
+        return Noise(
+            times=schedule.times,
+            variance=in_units(schedule.reorder(variance.frames) / replicates),
+            variance_error=in_units(schedule.reorder(error.frames) / replicates),
+            bias=in_units(schedule.reorder(bias.frames), 1),
+            mse=python_number(in_units(variance.mean / replicates + bias.mean)),
+            mse_error=python_number(in_units(error.mean / replicates)),
+            bias_mse=python_number(in_units(bias.mean)),
+            particles=python_number(particles),
+        )
+
+    return packed(model.names, map(noise, found, released.particles))
 
 
 class _History(NamedTuple):
@@ -188,7 +238,7 @@ class _Leaps(eqx.Module):
         ]
 
 
-def _course(chain: Chain, stops: Any) -> _Steps | _Leaps:
+def _course(chain: Chain, stops: Numbers) -> _Steps | _Leaps:
     steps = chain.steps
     if chain.transitions.balanced and not is_traced(stops) and steps > 4 * _EVERY_STEP:
         count = math.ceil(math.log(steps / _EVERY_STEP, _SAMPLE_RATIO)) + 1
@@ -207,7 +257,7 @@ def _course(chain: Chain, stops: Any) -> _Steps | _Leaps:
     return _Steps(jnp.diff(jnp.asarray(stops), prepend=0, append=steps))
 
 
-def _estimate(
+def _of_a_chain(
     transitions: Transitions, volumes: Array, starts: _Starts, course: _Steps | _Leaps, keys: Array
 ) -> tuple[_History, _History, _History]:
     """One replicate's variance, its standard error, and the bias with its mean square."""
@@ -243,3 +293,57 @@ def _estimate(
     # Where the true variance is within the error of zero, its estimate can fall below.
     variance = jax.tree.map(lambda v: jnp.maximum(v, 0), mean)
     return variance, error, _History(bias, mean_square_bias.mean())
+
+
+def _of_a_system(
+    dynamics: Dynamics,
+    volumes: Array,
+    starts: Sequence[_Starts],
+    stops: Array,
+    probes: int,
+    key: Array,
+) -> tuple[list[tuple[_History, _History, _History]], Sequence[Array], Fault]:
+    """The same for each species; the mean densities at the stops; and any fault on the way."""
+    noise, unit = StepNoise.of(dynamics), starts[0].unit
+    cells = noise.cells
+    rounded = [cells.average(each.counts * unit / volumes) for each in starts]
+    first = Probed.at_start(noise, rounded, starts[0].scattered, probes, key)
+    exact = noise.field.state([cells.average(each.exact) for each in starts]).amounts
+    # The particles of a cell on a periodic seam each pick one of its sites.
+    picking = (1 - cells.site_share) / volumes
+
+    def squares(now: Probed) -> Float[Array, "species probes *shape"]:
+        deviations = jax.vmap(jax.vmap(cells.to_sites))(jnp.stack(now.deviations) / jnp.sqrt(unit))
+        return (
+            deviations**2
+            + picking * jax.vmap(cells.to_sites)(jnp.stack(now.values) / unit)[:, None]
+        )
+
+    def biases(now: Probed, exact: Amounts) -> Float[Array, "species *shape"]:
+        return jax.vmap(cells.to_sites)(jnp.stack(now.values) - jnp.stack(exact.values)) / unit
+
+    def step(index: Array, state: tuple) -> tuple:
+        now, exact = state[0].stepped(noise, index, key), noise.field.step(state[1], index)
+        total = state[2] + squares(now).reshape(len(starts), probes, -1).mean(axis=2)
+        return (
+            now,
+            exact,
+            total,
+            state[3] + (biases(now, exact) ** 2).reshape(len(starts), -1).mean(axis=1),
+        )
+
+    def over_probes(samples: Array) -> tuple[Array, Array]:
+        return samples.mean(axis=1), samples.std(axis=1, ddof=1) / math.sqrt(probes)
+
+    def read(state: tuple) -> tuple:
+        return (*over_probes(squares(state[0])), biases(*state[:2])), state[0].values
+
+    zeros = jnp.zeros((len(starts), probes)), jnp.zeros(len(starts))
+    (*_, total, bias), (frames, course) = scan_steps(step, read, (first, exact, *zeros), stops)
+    pairs = list(zip(frames, (*over_probes(total), bias), strict=True))
+    found = [
+        tuple(_History(f[:-1, k], sums[k] / stops[-1]) for f, sums in pairs)
+        for k in range(len(starts))
+    ]
+    span = 0 * stops[-1], stops[-1]
+    return found, course, Stepping(1).run(noise.field, noise.field.state(rounded), span)[0].fault  # type: ignore[return-value]

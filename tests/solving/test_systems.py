@@ -53,7 +53,7 @@ def test_bad_systems_and_starts():
         (lambda: jw.solve(system, {"a": 1.0}), "Did you mean 'A'"),
         (lambda: jw.solve(system, np.ones(5)), "dict"),
         (lambda: jw.solve(system, {"A": 1.0}, method="leap"), "reactions"),
-        (lambda: jw.predict_noise(system, np.ones(5), particles=10), "not a System"),
+        (lambda: jw.exit_time(system), "not a System"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

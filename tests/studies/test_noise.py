@@ -1,6 +1,7 @@
+import jax
 import numpy as np
 import pytest
-from helpers import KEY, matrix_power, small_chain, z_limit
+from helpers import KEY, line, matrix_power, small_chain, z_limit
 
 import jaxwalk as jw
 
@@ -38,3 +39,23 @@ def test_particles_for_a_wanted_mse():
     assert jw.compare(chain, start, particles=particles, key=KEY).mse == pytest.approx(
         1e-5, rel=0.08
     )
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_system_has_the_noise_of_its_walks():
+    lattice = line(12)
+    chain = jw.discretize(lattice, 0.02, duration=1.0, boundary="periodic")
+    rates = {"A -> 2 A": 2.0, "2 A -> A": 1.0, "A -> B": 0.5}
+    system = jw.react({"A": chain, "B": None}, [jw.Reaction(*r) for r in rates.items()], steps=50)
+    start = {"A": 0.5 + 0.3 * np.cos(2 * np.pi * lattice.points[:, 0])}
+    options = {"particle_mass": 1e-4, "rounding": "random"}
+    noise = jw.predict_noise(system, start, times=[1.0, 0.1], probes=2000, **options)
+    walks = jw.walk(system, start, times=[1.0, 0.1], key=KEY, replicates=2000, **options)
+    keys = jax.random.split(KEY, 100)
+    compared = [jw.compare(system, start, key=key, **options) for key in keys]
+    for name, own in noise.items():
+        ratios = own.variance / walks[name].variance
+        assert abs(np.log(ratios)).max() < z_limit(52) * np.sqrt(4 / 2000)
+        errors = [each[name].mse for each in compared]
+        assert abs(np.mean(errors) - own.mse) < z_limit(2) * np.std(errors) / 10 < 0.2 * own.mse
