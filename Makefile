@@ -39,7 +39,7 @@ reproduce: $(VENV)/.has-nifti
 
 studies: $(VENV)/.has-dev
 	for study in sampler_accuracy field_accuracy rough_fields sensitivity tensor_recovery \
-		fibre_recovery brain_scan; do $(EXPERIMENT) studies.$$study || exit 1; done
+		fit_coverage fibre_recovery brain_scan; do $(EXPERIMENT) studies.$$study || exit 1; done
 
 notebooks: $(VENV)/.has-dev
 	ls docs/notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 $(BIN)/jupyter-execute

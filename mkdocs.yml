@@ -27,6 +27,7 @@ nav:
       - ensembles.md
       - leaps.md
       - gradients.md
+      - fitting.md
       - scenarios.md
   - Data:
       - arrays.md
