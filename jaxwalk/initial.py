@@ -1,4 +1,4 @@
-"""Initial densities. Each has `lattice.shape`; any other array of that shape serves as well."""
+"""Initial conditions. Each is a density of `lattice.shape`; any other such array serves too."""
 
 import dataclasses
 import itertools

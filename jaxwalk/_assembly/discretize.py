@@ -54,37 +54,40 @@ def discretize(
     potential: Coefficient | None = None,
     scale: Coefficient | None = None,
 ) -> Chain:
-    """The chain of forward Euler for du/dt = div(D grad u) - div(drift u) - decay u + source.
+    """The Markov chain of an advection-diffusion equation, by finite volumes and forward Euler.
+
+        du/dt = div(D grad u) - div(drift u) - decay u + source
 
     It is differentiable in every coefficient. Each is a constant, a site array, or a function of
     position: JAX code for one position `(d,)`, or any code for all of them `(*shape, d)`. Along a
     periodic axis, a site array may leave out its last line, which repeats the first.
 
     Args:
-        tensor: D, as scalars or `(d, d)` matrices.
+        tensor: the diffusivity D, as scalars or `(d, d)` matrices.
         duration: the length of the run.
-        steps: by default the fewest that leave no probability negative and follow the decay
-            closely; in 1D, a fifth more. If any coefficient that moves or removes particles is
-            traced, the default is continuous time, which `solve` takes and `walk` does not.
+        steps: the number of time steps. By default, the fewest that meet the stability (CFL) limit
+            and follow the decay closely; in 1D, a fifth more. If any coefficient that moves or
+            removes particles is traced, the default is continuous time, which `solve` takes and
+            `walk` does not.
         monotone: if false, admit negative weights while the scheme is stable; for `solve` only.
         scheme: "finite-volume" is the paper's, for a constant 2D tensor. "selling" takes any
             tensor on a rectangular lattice. "auto" is the paper's on a hexagonal lattice, or for a
             constant 2D tensor in a plain box, and Selling's otherwise.
         form: "fick" as above, or "myopic" for sum_ij d_i d_j (D_ij u) as the first term.
         mask: `shape`, true inside the domain.
-        boundary: "no-flux", "periodic", "absorbing", "outflow", `Fixed` (Dirichlet), `Flux`
-            (Neumann) or `Robin`; one for all sides, one for each axis, or a dict such as
-            `{"x": "periodic", "y+": Fixed(1.0)}`. The mask's edge is no-flux unless the dict has
-            the key "mask".
+        boundary: the boundary conditions, or walls: "no-flux", "periodic", "absorbing", "outflow",
+            `Fixed` (Dirichlet), `Flux` (Neumann) or `Robin`; one for all sides, one for each axis,
+            or a dict such as `{"x": "periodic", "y+": Fixed(1.0)}`. The mask's edge is no-flux
+            unless the dict has the key "mask".
         max_anisotropy: fixes Selling's moves ahead, for all tensors up to this ratio of
             eigenvalues. Under `jit` or `vmap` the default is 10. A tensor that needs another move
             is an error.
         mean: how a field weights an edge. "harmonic" takes the cells along it in series.
             "arithmetic" averages its two ends, which leaks through barriers; it is for going on
             with runs of jaxwalk 0.1.
-        drift: a velocity `(d,)`.
+        drift: the velocity of advection, `(d,)`.
         decay: the rate at which each particle is removed.
-        source: mass added for each unit of volume and time.
+        source: mass added per unit volume and time.
         target: `shape`, true where particles are absorbed.
         invalid: with "nan", a bad coefficient or too few steps gives NaN results, not an error.
         incompressible: take the drift as the flow of a fluid. It is corrected to have no divergence

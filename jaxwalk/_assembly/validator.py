@@ -109,8 +109,9 @@ class Validator:
     def enough_steps(self, rates: Transitions, steps: int, least: Scalar) -> Transitions:
         def too_few(least: np.ndarray) -> str:
             return (
-                f"steps={steps} is too few: more particles would leave a site than it holds. "
-                f"Use steps={whole_steps(least)} or more, or steps_for to find enough for a sweep."
+                f"steps={steps} is too few for the stability (CFL) limit: more particles would "
+                f"leave a site than it holds. Use steps={whole_steps(least)} or more, or steps_for "
+                "to find enough for a sweep."
             )
 
         enough = inspectable(least) <= steps

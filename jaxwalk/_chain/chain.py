@@ -17,7 +17,7 @@ from .transitions import Transitions
 
 
 class Chain(eqx.Module):
-    """A few moves and, for each site, the probability of each in one step. See `discretize`.
+    """A Markov chain on a lattice: each site's probabilities of moving. See `discretize`.
 
     `problem` records what the chain was made from. `transitions` is the engines' private layout;
     `matrix()` is the stable view of it. In continuous time, `transitions` holds rates times the

@@ -25,7 +25,7 @@ class Fixed(AbstractWall):
 
 
 class Flux(AbstractWall):
-    """A Neumann condition: mass enters at `inflow` for each unit of area and time.
+    """A Neumann condition: mass enters at `inflow` per unit area and time.
 
     It is the whole flux, that of the drift included. `"no-flux"` is `Flux(0)`.
     """
@@ -35,7 +35,7 @@ class Flux(AbstractWall):
 
 
 class Robin(AbstractWall):
-    """The whole flux out of the wall is `rate * (u - outside)`.
+    """A Robin condition: the whole flux out of the wall is `rate * (u - outside)`.
 
     With `rate` the drift's outward speed, it is the wall `"outflow"`.
     """

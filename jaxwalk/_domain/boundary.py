@@ -39,16 +39,17 @@ def _listed(boundary: PyTree, ndim: int) -> list:
         return [wall for _, (a, b) in zip(range(ndim), pairs, strict=True) for wall in (a, b)]
     except (TypeError, ValueError):
         raise ValueError(
-            f"boundary must be one wall, one for each of {ndim} axes, or a dict by side such as "
-            f"{{'x': 'periodic', 'y+': Fixed(1.0)}}, not {boundary!r}."
+            f"boundary must be one condition, one for each of {ndim} axes, or a dict by side such "
+            f"as {{'x': 'periodic', 'y+': Fixed(1.0)}}, not {boundary!r}."
         ) from None
 
 
 def _check_name(wall: object, side: str) -> None:
     if not isinstance(wall, str) or wall.lower() in (*WALL_CLASSES, "dirichlet", "neumann"):
         raise ValueError(
-            f"The wall on {side} must be Fixed(value), Flux(inflow), Robin(rate, outside) or one "
-            f"of {', '.join(map(repr, NAMED_WALLS))}, not {wall!r}."
+            f"The boundary condition on {side} must be Fixed(value) for Dirichlet, Flux(inflow) "
+            "for Neumann, Robin(rate, outside), or one of "
+            f"{', '.join(map(repr, NAMED_WALLS))}, not {wall!r}."
         )
     if one_of(wall, "A boundary", NAMED_WALLS) == "periodic" and side == "mask":
         raise ValueError("The mask's edge cannot be periodic. Make the axes periodic instead.")

@@ -76,16 +76,21 @@ def walk(  # pyright: ignore[reportInconsistentOverload]
     method: str = "step",
     stride: int | None = None,
 ) -> Ensemble | SystemResult:
-    """Walk whole particles on a chain, or on a system with its reactions.
+    """Simulate random walks of whole particles on a chain, or on a system with its reactions.
+
+    Reactions are drawn by tau-leaping, as an approximation of the reaction-diffusion master
+    equation (RDME).
 
     A replicate depends on the key and its own index alone, and with leaps on the stride and times.
 
     Args:
-        start: the density at time zero, `shape`; for a `System`, a dict of them by species, in
+        start: the initial condition, a density `shape`; for a `System`, a dict by species, in
             which a missing one is zero. Or an earlier walk's result: each replicate then goes on
             from its own last counts, with new noise even if the key is the same.
         particles: how many share the start's mass, up to 2**31 - 1.
         particle_mass: in place of `particles`, the mass of each; for starts that are empty or grow.
+        key: a JAX random key, such as `jax.random.key(0)`.
+        replicates: how many independent walks to run.
         times: `(T,)` times to save, each rounded to the nearest step. The default is the end.
         keep: "counts" keeps every replicate; "moments" only their mean and variance.
         observe: a JAX function of one density `shape`, or of a system's dict. Its values are saved

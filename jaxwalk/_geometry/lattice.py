@@ -29,7 +29,7 @@ _BYTES_PER_SITE = 250
 
 
 class Lattice(eqx.Module):
-    """Sites that cover the box from `origin`, by default zero, to `origin + size`.
+    """A regular grid, whose sites cover the box from `origin`, by default zero, to `origin + size`.
 
     `kind` is "rectangular", "flat-top" or "pointy-top", and `intervals` counts the spacings along
     each axis. A rectangular lattice takes one, two or three lengths. Site arrays have `shape`, x

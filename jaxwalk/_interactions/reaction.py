@@ -24,9 +24,9 @@ Rate = Array | StateFunction
 class Reaction(eqx.Module):
     """Such as `Reaction("S + I -> 2 I", 3.0)`, `Reaction("I ->", 1.0)` or `Reaction("-> S", 0.1)`.
 
-    By the law of mass action, events for each unit of volume and time are `rate` times the product
-    of the reactants' densities: for "2 A ->", du/dt = -2 rate u^2. There may be up to three
-    reactant particles.
+    By the law of mass action, its propensity (the events per unit volume and time) is `rate` times
+    the product of the reactants' densities: for "2 A ->", du/dt = -2 rate u^2. There may be up to
+    three reactant particles.
 
     `rate` is a number, a site array, or a JAX function `f(densities, time)` of a dict of site
     arrays that returns one of those. It is never negative.

@@ -36,16 +36,16 @@ def read_array(
     boundary: Boundary = "no-flux",
     pick: Pick | None = None,
 ) -> np.ndarray:
-    """A site array `shape`, vectors `(*shape, d)` or a tensor field `(*shape, d, d)`.
+    """Read a site array `shape`, vectors `(*shape, d)` or a tensor field `(*shape, d, d)`.
 
-    .npy: as stored, x first. Pickled data is refused.
-    .png: brightness from 0 (black) to 1 (white). The first row is the top, the largest y. A
+    - .npy: as stored, x first. Pickled data is refused.
+    - .png: brightness from 0 (black) to 1 (white). The first row is the top, the largest y. A
         picture with no value above 15 of 255, or 255 of 65,535, holds labels.
-    .tif, .tiff: the stored numbers, laid out like a picture. The first page is the lowest z.
+    - .tif, .tiff: the stored numbers, laid out like a picture. The first page is the lowest z.
         GDAL's no-data value is read as NaN.
-    .csv, .tsv, .txt: a grid laid out like a picture; or a row for each site, under a header of
+    - .csv, .tsv, .txt: a grid laid out like a picture; or a row for each site, under a header of
         x (y, z) and then one value, or vx, vy and so on, or Dxx, Dxy, Dyy and so on.
-    .nii, .nii.gz: voxel axes i, j, k as x, y, z.
+    - .nii, .nii.gz: voxel axes i, j, k as x, y, z.
 
     Args:
         plane: such as `("z", 12)`, one slice of a NIfTI volume.

@@ -30,10 +30,10 @@ def write_array(
 
     The file's ending picks its format, and an existing file is replaced whole or not at all.
 
-    .npy, .tif, .tiff: as `read_array` reads them. A TIFF holds one number a site.
-    .csv, .tsv, .txt: a row for each site, under a header of its coordinates and values.
-    .nii, .nii.gz: in the place of the scan `like`, or else at the lattice's own coordinates.
-    .vtk, .vti, .vts: for ParaView, as point data named "values". A .vti cannot hold hexagons.
+    - .npy, .tif, .tiff: as `read_array` reads them. A TIFF holds one number a site.
+    - .csv, .tsv, .txt: a row for each site, under a header of its coordinates and values.
+    - .nii, .nii.gz: in the place of the scan `like`, or else at the lattice's own coordinates.
+    - .vtk, .vti, .vts: for ParaView, as point data named "values". A .vti cannot hold hexagons.
     """
     path, grid, ndim = user_path(path), grid_of(lattice), lattice.ndim
     floats = np.asarray(real_array(values, "values"))

@@ -28,7 +28,8 @@ def starts_for(model: Model, start: Start) -> list[Numbers]:
         return [start_for(model.problem, start)]
     if not isinstance(start, Mapping):
         raise ValueError(
-            f"A System starts from a dict of densities, such as {{{model.names[0]!r}: start}}."
+            "The start (the initial condition) of a System is a dict of densities, such as "
+            f"{{{model.names[0]!r}: start}}."
         )
     for name in start:
         one_of(name, "Each species in the start", model.names, cutoff=0)
@@ -47,8 +48,9 @@ def start_for(problem: Problem, start: Values, as_density: bool = True) -> Numbe
     """`as_density` is whether it will be stepped, and the density on the way looked at."""
     if hasattr(start, "problem"):
         raise ValueError(
-            "The start must be a density. Only walk goes on from a result, and only from a walk's; "
-            "otherwise take its last one: `solution.density[-1]` or `ensemble.mean[-1]`."
+            "The start (the initial condition) must be a density, not a result. Pass the result's "
+            "last density: `solution.density[-1]` or `ensemble.mean[-1]`. Only walk can continue "
+            "from a result, and only from that of a walk."
         )
     if looks_like_counts(start):
         warn(

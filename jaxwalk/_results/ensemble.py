@@ -29,7 +29,7 @@ _BLOCK = 2**21
 class Ensemble(AbstractResult):
     """R replicates of a walk. In each, `particles + born - absorbed` is the sum of the counts.
 
-    A walk that goes on from another keeps its books: they run from the first start.
+    Where a walk continues an earlier one, those three count from the start of the first.
 
     Attributes:
         times: `(T,)`, the times reached.
@@ -41,10 +41,12 @@ class Ensemble(AbstractResult):
             `keep="moments"`, their mean over the replicates, `(T,)`.
         born: `(R, T)` particles added so far by sources, walls and, on balance, reactions; or
             likewise their mean. None where there are none of those.
-        survival: `(T,)`, the particles left in all replicates, over themselves plus those absorbed.
+        survival: `(T,)`, the survival probability over all replicates, left / (left + absorbed).
         moments: `(mean, variance)` with `keep="moments"`, or None.
-        key_data, key_impl: the key, as `jax.random.wrap_key_data` takes it.
-        method, stride: "step" or "leap", and the steps in one leap.
+        key_data: the random key's data, as `jax.random.wrap_key_data` takes it.
+        key_impl: the name of the key's generator.
+        method: "step" or "leap".
+        stride: the steps in one leap.
         legs: how many walks came before this one.
         units: those given to `save`, for a result that was loaded.
     """

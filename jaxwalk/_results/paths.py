@@ -18,13 +18,15 @@ if TYPE_CHECKING:
 
 
 class Paths(AbstractResult):
-    """N single particles.
+    """The trajectories of N single particles.
 
     Attributes:
         times: `(T,)`, the times reached.
         positions: `(N, T, d)`, unwrapped across periodic sides, and NaN once a particle is removed.
-        exit_time: `(N,)`, the end of the step that removed each; infinite if it outlasts the run.
-        key_data, key_impl: the key, as `jax.random.wrap_key_data` takes it.
+        exit_time: `(N,)`, each particle's first passage time: the end of the step that removed it.
+            It is infinite for one that outlasts the run.
+        key_data: the random key's data, as `jax.random.wrap_key_data` takes it.
+        key_impl: the name of the key's generator.
         units: those given to `save`, for a result that was loaded.
     """
 

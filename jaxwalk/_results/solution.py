@@ -21,7 +21,7 @@ class Solution(AbstractResult):
         times: `(T,)`, the times reached.
         density: `(T, *shape)`, or None if `observe` was given.
         observed: what `observe` returned, with a leading axis T; or None.
-        survival: `(T,)`, the mass that is left, over itself plus all that the chain has removed.
+        survival: `(T,)`, the survival probability: of the mass, left / (left + removed).
         method: "step", "leap", or in continuous time "adaptive".
         units: those given to `save`, for a result that was loaded.
         tolerance: the error that was allowed in continuous time; None for forward Euler.

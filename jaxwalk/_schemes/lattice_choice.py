@@ -34,7 +34,7 @@ def lattice_for(
     kind: str = "auto",
     origin: Sequence[float] | None = None,
 ) -> Lattice:
-    """A lattice on which a constant tensor, a scalar or `(d, d)`, is admissible.
+    """A lattice on which a constant tensor, a scalar or `(d, d)`, gives no negative probability.
 
     Args:
         size: two lengths; or one or three, for a rectangular lattice of near-cubic cells.

@@ -55,11 +55,11 @@ def solve(  # pyright: ignore[reportInconsistentOverload]
     tolerance: float | None = None,
     progress: bool | None = None,
 ) -> Solution | SystemResult:
-    """Evolve a density deterministically: the mean of infinitely many walks.
+    """Solve the model's PDE for the density: the limit of a walk of infinitely many particles.
 
     A chain, or a system with `steps`, goes by forward Euler on the walk's own steps. Otherwise, and
     with `tolerance`, time is continuous and the steps adapt. Either is differentiable in the model
-    and the start, in both modes.
+    and the start, in forward mode and in reverse (adjoint) mode.
 
     Args:
         start: the initial condition, `shape`. For a `System`, a dict of them by species, in

@@ -30,7 +30,7 @@ def steady_state(
     *,
     max_iterations: int = _MOST_ITERATIONS,
 ) -> Float[Array, "*shape"]:
-    """The density that `solve` tends to, `shape`. It is differentiable, and free of the time step.
+    """The density that `solve` tends to, `shape`. It is differentiable, and needs no time steps.
 
     `start` supplies the mass of regions that keep theirs, such as a closed box or an isolated
     pore. Without it they are empty.
@@ -59,7 +59,7 @@ def exit_time(chain: Chain, *, max_iterations: int = _MOST_ITERATIONS) -> Float[
     """The mean first passage time from each site to removal by a wall, the target or decay.
 
     It has the lattice's `shape`. It is infinite where removal is not certain, and zero on an
-    absorbing wall and outside the mask. It is differentiable, and free of the time step.
+    absorbing wall and outside the mask. It is differentiable, and needs no time steps.
     """
     traps = Traps.of(checked_chain(chain).transitions)
     generator = _generator(chain, ~traps.reaching, max_iterations)
@@ -70,10 +70,11 @@ def exit_time(chain: Chain, *, max_iterations: int = _MOST_ITERATIONS) -> Float[
 def effective_tensor(
     chain: Chain, *, max_iterations: int = _MOST_ITERATIONS
 ) -> Float[Array, "d d"]:
-    """A particle's covariance over 2 t, at long times in a periodic medium. It is differentiable.
+    """The effective diffusion tensor `(d, d)` of a periodic medium. It is differentiable.
 
-    The particle starts anywhere inside the mask, so isolated pores lower it. It is zero along an
-    axis that is not periodic. With a drift it is the dispersion about each region's mean velocity.
+    It is the long-time limit of a particle's covariance divided by 2 t. The particle starts
+    anywhere inside the mask, so isolated pores lower it. It is zero along an axis that is not
+    periodic. With a drift it is the dispersion about each region's mean velocity.
     """
     problem, transitions = checked_chain(chain).problem, chain.transitions
     if not any(problem.periodic):

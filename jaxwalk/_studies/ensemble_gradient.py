@@ -22,7 +22,8 @@ class EnsembleGradient(AbstractRecord):
     """Derivatives of a statistic's mean, each shaped like one replicate's value.
 
     Attributes:
-        gradient, standard_errors: by parameter.
+        gradient: a dict by parameter.
+        standard_errors: those of the gradient, likewise.
         bias: by parameter, an estimate of what the finite step adds to the gradient.
         replicates: how many pairs each difference is the mean of.
     """

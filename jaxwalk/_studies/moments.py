@@ -35,7 +35,8 @@ class Moments(AbstractRecord):
 
     Attributes:
         times: `(T,)`, the times reached.
-        mean, std: like what `observe` returns, with a leading axis T.
+        mean: like what `observe` returns, with a leading axis T.
+        std: the standard deviation, likewise.
         covariance: `(T, ..., T, ...)`. Where `observe` returns a dict or a tuple, it is nested like
             a Hessian: `covariance["a"]["b"]`.
         particle_mass: the mass that one particle stands for.
@@ -81,7 +82,10 @@ def predict_moments(
     Args:
         observe: a JAX function of one density `shape`, or of a system's dict. It returns an array,
             or a dict or tuple of them. Each value at each time costs an adjoint.
-        times, particles, particle_mass, rounding: as for `walk`.
+        times: as for `walk`.
+        particles: as for `walk`.
+        particle_mass: as for `walk`.
+        rounding: as for `walk`.
     """
     model = Model.of(model)
     shapes = observed_shapes(observe, model)

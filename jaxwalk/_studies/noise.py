@@ -58,7 +58,8 @@ class Noise(eqx.Module):
         bias: `(T, *shape)`, the expected difference from `solve` that rounding the start leaves.
         mse: the expected result of `compare`, over every step: variance plus squared bias.
         bias_mse: the part of `mse` that more replicates do not reduce.
-        variance_error, mse_error: the standard errors that the random probes leave.
+        variance_error: the standard error that the random probes leave in `variance`.
+        mse_error: the same for `mse`.
         particles: the number in each replicate, after rounding.
     """
 

@@ -58,7 +58,7 @@ def sensitivity(
 
     Args:
         tensor: as for `discretize`. A field is changed by the same amount at every site.
-        start: the density at time zero, `shape`.
+        start: the initial condition, a density `shape`.
         by: "components" for Dxx, Dxy, Dyy and so on, with Dyx following Dxy. "eigen" for the
             larger eigenvalue "along", the smaller "across" and their "angle" in radians; in 3D,
             for the "largest", "middle" and "smallest" eigenvalue.

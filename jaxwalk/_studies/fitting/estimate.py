@@ -52,14 +52,17 @@ class Estimate(AbstractRecord):
     """Fitted parameters, with their uncertainty. The dicts are like the guess.
 
     Attributes:
-        values, standard_errors: dicts. A standard error is infinite where the fit did not converge,
-            or the data cannot identify that parameter.
+        values: the best fit.
+        standard_errors: infinite where the fit did not converge, or the data cannot identify that
+            parameter.
         covariance: `(P, P)`, in the order of `labels`, which name each number, as in "drift[0]".
         converged: whether it did; `message` says what went wrong.
         unidentified: the labels of the parameters that the data cannot identify.
         times: `(T,)`, those of the data.
-        data, predicted, predicted_std: like the data, with a leading axis T.
-        particle_mass, noise: as given or estimated. `noise` is like the data.
+        data: the observations, with a leading axis T.
+        predicted: what the fitted model gives for them.
+        particle_mass: as given or estimated.
+        noise: the standard deviation of each measurement, as given or estimated.
         bounds: `(2, P)`, as given, or zero for a parameter that the model needs to be positive.
         degrees_of_freedom: those of the noise's estimate; None if it was given.
     """

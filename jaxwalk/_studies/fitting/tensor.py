@@ -101,7 +101,9 @@ def fit_tensor(
         guess: a scalar or `(d, d)`. By default it comes from the growth of the second moments.
         steps: the steps to the last time, if the data come from forward Euler. More are taken if
             stability needs them. Without it the data are taken as continuous in time.
-        scheme, mask, boundary: as for `discretize`.
+        scheme: as for `discretize`.
+        mask: as for `discretize`.
+        boundary: as for `discretize`.
         max_anisotropy: the largest ratio of eigenvalues to allow for with Selling's scheme; 16.
         throw: whether a failure raises `FitError`, or gives a `Fit` that is not `converged`.
     """
