@@ -23,7 +23,7 @@ from .._support.tracing import is_traced, on_host
 from .._support.types import Numbers
 from .crossings import Crossing, Medium, Survey
 from .edges import Edges, centred, crossings_at_the_start, exit_edges, link_edges, net_outflow
-from .rates import Supply, exchange_rates, move_rates
+from .rates import Supply, dirichlet_rates, exchange_rates, move_rates
 
 DEFAULT_ANISOTROPY = 10.0
 # Shifts are several times as fast as a table's gathers, but cost as much when they are not used.
@@ -133,6 +133,7 @@ class Assembly(eqx.Module):
             selected = select_directions(links, parts["moving"], terms.directions[:, 0])
             parts = dict(zip(("routes", "moves", "moving"), selected, strict=True))
         parts["absorbing"], parts["births"] = exchange_rates(links, edges[1:], supply, cells)
+        parts["dirichlet"] = dirichlet_rates(links, edges[1:], supply, cells)
         parts["balanced"] = edges[0].peclet is None and not (field and self.form == "myopic")
         return parts
 

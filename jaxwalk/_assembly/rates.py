@@ -57,6 +57,26 @@ def exchange_rates(links: Links, by_wall: list[Edges], supply: Supply, cells: Ce
     return Exchange(total(taken, 0), total(given, levels / jnp.maximum(holders, 1)))
 
 
+def dirichlet_rates(
+    links: Links, by_wall: list[Edges], supply: Supply, cells: Cells
+) -> Array | None:
+    """The part of `exchange_rates` that is jumps to and from walls that set the density."""
+    parts = [
+        _wall_rates(
+            exits, edges, (supply.walls or {}).get(exits.side or ""), cells, supply.duration
+        )
+        for exits, edges in zip(links.exits, by_wall, strict=True)
+        if edges.opening is None
+    ]
+    if not parts:
+        return None
+    zeros = jnp.zeros(cells.count)
+    rates = jnp.stack(
+        [sum((p for p in side if p is not None), zeros) for side in zip(*parts, strict=True)]
+    )
+    return rates if links.held is None else jnp.where(links.held, 0, rates)
+
+
 def _wall_rates(
     exits: Exits, edges: Edges, wall: AbstractWall | None, cells: Cells, duration: Array | float
 ) -> Exchange:

@@ -94,6 +94,16 @@ def crowded_steps(events: float) -> Steps:
     return Steps(math.ceil(least), "enough for pairs on a crowded site")
 
 
+def transport_steps(moves: float, room: float | None = None, biased: bool = False) -> Steps:
+    """`moves` is how often a particle moves at the highest rates that are foreseen.
+
+    Exclusion errs by about a quarter of a move's chance over the `room`, and most in a current.
+    """
+    chance = 2 / 3 if room is None else min(1 / 3, max(room, 1) * (0.04 if biased else 0.1))
+    least = math.ceil(min(moves / chance, _MOST_ROUND_STEPS))
+    return Steps(least, "enough for moves that depend on the densities")
+
+
 def refined_steps(steps: Steps, needed: Callable[[int], Steps]) -> Steps:
     """`needed(steps)` is what a trial on so many asks for."""
     most = max(MANY_STEPS, _MOST_FINER * steps.number)

@@ -27,6 +27,8 @@ class Transitions(eqx.Module):
     moves: Int32[Array, "slots #cells"] | None = None
     # Whether each edge carries as much one way as the other at a uniform density.
     balanced: bool = eqx.field(static=True, default=False)
+    # The parts of `absorbing` and `births` that are jumps to and from a wall that sets the density.
+    dirichlet: Float[Array, "2 cells"] | None = None
 
     def leaving(self) -> Float[Array, " cells"]:
         moving = self.moving.sum(axis=0)
@@ -46,6 +48,7 @@ class Transitions(eqx.Module):
             moving=self.moving / parts,
             absorbing=shortened(self.absorbing, 1),
             births=shortened(self.births),
+            dirichlet=shortened(self.dirichlet),
         )
 
     def move_matrix(self) -> "scipy.sparse.csr_array":

@@ -4,24 +4,20 @@ import math
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from .._chain.steps import MANY_STEPS, Steps, round_steps
 from .._geometry.tensor import as_device_array
-from .._support.checks import warn
 from .._support.tracing import on_host
-from .kinetics import Kinetics
-from .pulses import time_signals
+from .pulses import SAMPLES, Forcing, Pulses, warn_of_hidden_pulses
 from .system import System
 from .timing import BREAKS_IN_A_STEP
 
-# The run is sampled evenly, and then each interval that holds a jump, down to float32's rounding.
-_SAMPLES, _SUBSAMPLES, _AT_ONCE = 2**17, 2**7, 2**13
-# Of a signal's range: the least that counts as a jump, and the most that it may vary in a step.
-_JUMP, _MOST_VARIATION = 0.01, 0.25
+# Of a signal's range, in one step.
+_MOST_VARIATION = 0.25
 # A jump within a step shifts a dose that lasts fewer steps than this by a visible part.
 _SHORT_DOSE = 20
 
@@ -35,43 +31,26 @@ class Doses(NamedTuple):
     @classmethod
     def of(cls, system: System) -> "Doses | None":
         """None if no rate is known to depend on the time."""
-        if not any(callable(r.rate) for r in system.reactions) or not (known := on_host(system)):
+        if not ((known := on_host(system)) and (forcing := Forcing.of(known))):
             return None
-        kinetics, duration = Kinetics.of(known), system.problem.duration
-        signals, by_site = time_signals(kinetics)
-        if by_site and system.breaks is None and not system.steps_given:
-            warn(
-                "A rate switches at times that differ from site to site, and a short dose among "
-                "those could be stepped over. List such times in react(breaks=), or pass "
-                "breaks=[] if no dose is short."
-            )
-        if signals is None:
+        if not system.steps_given:
+            warn_of_hidden_pulses(known)
+        duration, steps = system.problem.duration, as_device_array(system.steps)
+        if (scanned := _scanned(forcing, steps, 1)) is None:
             return None
-
-        def sampled(fractions: np.ndarray) -> np.ndarray:
-            rows = np.resize(fractions, (math.ceil(fractions.size / _SAMPLES), _SAMPLES))
-            values = [_signals(kinetics, as_device_array(row * system.steps)) for row in rows]
-            return np.hstack(values)[:, : fractions.size].reshape(-1, *fractions.shape)
-
-        fractions = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-        values = sampled(fractions).astype(float)
-        ranges = np.maximum(np.ptp(values, axis=1), 1e-3 * abs(values).max(axis=1) + 1e-300)
-        changes = (abs(np.diff(values)) / ranges[:, None]).max(axis=0)
-        beside = np.pad(changes, 1)
-        jumps = changes > np.maximum(_JUMP, 4 * np.minimum(beside[:-2], beside[2:]))
-        smooth, listed = np.where(jumps, 0, changes), np.array(system.breaks or ()) / duration
-        for rounding in (-1e-6, 1e-6):
-            jumps[(np.searchsorted(fractions, listed + rounding) - 1).clip(0, _SAMPLES - 2)] = False
+        count = int(scanned[1])
         # Given steps use only the breaks that are listed, and then that list is trusted.
-        found = fractions[:-1][jumps & (system.breaks is None or not system.steps_given)]
-        if found.size:
-            finer = np.linspace(0, 1, _SUBSAMPLES) / _SAMPLES
-            within = abs(np.diff(sampled(found[:, None] + finer))) / ranges[:, None, None]
-            found += finer[within.max(axis=0).argmax(axis=1)] + finer[1] / 2
+        count *= system.breaks is None or not system.steps_given
+        times = _scanned(forcing, steps, 4 ** math.ceil(math.log(count, 4))) if count else scanned
+        found = np.asarray((times or scanned)[2], float)[:count] / system.steps
+        listed = np.array(system.breaks or ()) / duration
+        found = found[
+            np.searchsorted(listed, found - 1e-6) == np.searchsorted(listed, found + 1e-6)
+        ]
         every = np.sort(np.r_[listed, found])
         closest = (every[BREAKS_IN_A_STEP:] - every[:-BREAKS_IN_A_STEP]).min(initial=1)
         breaks = tuple(sorted([*(system.breaks or ()), *(found * duration).tolist()]))
-        return cls(breaks, found, _smooth_steps(smooth), 1 / closest)
+        return cls(breaks, found, _smooth_steps(np.asarray(scanned[0], float)), 1 / closest)
 
     @property
     def steps(self) -> Steps:
@@ -87,14 +66,15 @@ class Doses(NamedTuple):
         return bool(short.any()) or crowded or self.smooth * _MOST_VARIATION > 1.5 * system.steps
 
 
-def _smooth_steps(changes: np.ndarray) -> float:
+def _smooth_steps(variation: np.ndarray) -> float:
     """From the fewest samples over which the signals vary by much."""
-    variation = np.cumsum(changes)
     reach = np.searchsorted(variation, variation + _MOST_VARIATION)
-    return _SAMPLES / (reach - np.arange(len(reach)))[reach < len(reach)].min(initial=_SAMPLES)
+    return SAMPLES / (reach - np.arange(len(reach)))[reach < len(reach)].min(initial=SAMPLES)
 
 
 @eqx.filter_jit
-def _signals(kinetics: Kinetics, steps: Array) -> Array:
-    values = lax.map(time_signals(kinetics)[0], steps, batch_size=_AT_ONCE)
-    return jnp.nan_to_num(jnp.stack([each.astype(float) for each in values]), posinf=0, neginf=0)
+def _scanned(forcing: Forcing, steps: Array, jumps: int) -> tuple[Array, Array, Array] | None:
+    """The smooth variation, the number of jumps, and the times of the first so many."""
+    if (pulses := Pulses.of(forcing, steps)) is None:
+        return None
+    return pulses.variation, pulses.jumps[-1], jax.vmap(pulses.jump)(1 + jnp.arange(jumps))

@@ -7,7 +7,7 @@ draws a Poisson number.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -44,9 +44,14 @@ class ReactionDraws(eqx.Module):
         return eqx.tree_at(lambda draws: draws.span, self, jnp.asarray(steps, jnp.int32))
 
     def gains(
-        self, drawn: list[Variate], counts: Sequence[Array], fault: Fault, step: Array
+        self,
+        drawn: list[Variate],
+        counts: Sequence[Array],
+        fault: Fault,
+        step: Array,
+        changes: Callable | None = None,
     ) -> tuple[list[Array | None], Fault]:
-        """The change in each species' counts."""
+        """The change in each species' counts. `changes(events)` is for where room is limited."""
         stoichiometries, sequence = self.kinetics.stoichiometries, self._sequence
         # Those of first order are so cheap that each kernel makes its own, and drops the others.
         laws = unfused(lambda: self._laws(counts, step), step) if self._is_midpoint else None
@@ -68,7 +73,9 @@ class ReactionDraws(eqx.Module):
         def looks_wrong() -> Array:
             return ~(unfused(lambda: self._alarms(*inputs), step).sum() < _ALARMING)
 
-        return self.kinetics.changes(events), only_if(looks_wrong, self._inspected, fault, *inputs)
+        return (changes or self.kinetics.changes)(events), only_if(
+            looks_wrong, self._inspected, fault, *inputs
+        )
 
     @property
     def _is_midpoint(self) -> bool:

@@ -15,6 +15,7 @@ from .system import System
 T = TypeVar("T")
 
 NONE, TOO_LONG, BAD_RATE, OVERFLOW, TOO_MANY_BORN, TOO_STIFF = range(6)
+BAD_MOTILITY, BAD_POTENTIAL, MOVES_TOO_LONG = range(6, 9)
 # In continuous time, a fault's step counts this many to the whole run.
 TICKS = 2**30
 # Totals are watched in float32, so the line is drawn a little short of what a count holds.
@@ -25,7 +26,7 @@ class Fault(NamedTuple):
     """The first one of a run."""
 
     kind: Array
-    culprit: Array  # the reaction; for births, the species
+    culprit: Array  # the reaction; for births and moves, the species
     step: Array
     size: Array  # the chance or the rate
 
@@ -76,6 +77,22 @@ def raise_fault(
                 f"Error control gave up {when}, after {int(size):,} steps: the model is too stiff, "
                 "or too rough in time, for the tolerance. Check the units of the rates, raise "
                 "tolerance=, list the jumps as breaks=, or solve a shorter duration at a time."
+            )
+        if kind == BAD_MOTILITY:
+            return (
+                f"The motility{names[culprit]} is negative or not finite, {size:.3g}, {when}. It "
+                "multiplies the tensor, so clip it: `jnp.maximum(..., 0)`."
+            )
+        if kind == BAD_POTENTIAL:
+            return (
+                f"The potential{names[culprit]} is NaN or infinite {when}. If it takes a logarithm "
+                "or a ratio of a density, add a small floor to that."
+            )
+        if kind == MOVES_TOO_LONG:
+            return (
+                f"The step is {size:.3g} times too long for the moves{names[culprit]} {when}, with "
+                "its motility, potential or crowding (the CFL limit). Pass "
+                f"steps={steps * math.ceil(min(1.5 * size, 1e6))} or more to react."
             )
         reaction = f"The reaction {equations[culprit]!r}" if equations else "The chain"
         if kind == BAD_RATE:

@@ -17,7 +17,7 @@ from .system import System
 from .timing import Timing
 
 # A step may take every particle, and rounding must not call that more.
-_LARGEST_CHANCE = 1 + 1e-5
+LARGEST_CHANCE = 1 + 1e-5
 # A rate such as 1 - u can dip below zero by rounding. That is no fault while it stays unseen.
 _ROUNDING = 1e-7
 
@@ -114,8 +114,8 @@ class Kinetics(eqx.Module):
                 bad_rates[index] = jnp.where(rate < jnp.inf, negative, jnp.nan)
         return events, bad_rates
 
-    def slopes(self, densities: Sequence[Array], step: Array) -> list[Array | None]:
-        """Each species' rate of change in continuous time, where a stage may dip below zero.
+    def signed_events(self, densities: Sequence[Array], step: Array) -> list[Array]:
+        """`events` for continuous time, where a stage may dip below zero.
 
         A reaction that uses up a negative density runs backwards, which restores it smoothly. All
         else takes that density as zero, so that nothing grows from it.
@@ -136,7 +136,7 @@ class Kinetics(eqx.Module):
             if len(signs) > 1:
                 amount = jnp.where(sum(signs) == 2, -amount, amount)
             events.append(amount)
-        return self.changes(events)
+        return events
 
     def _mass_action(self, index: int, rate: Array, reactants: Sequence[Array]) -> Array:
         amount = functools.reduce(jnp.multiply, reactants, self._defined(index, rate, reactants))
@@ -182,7 +182,7 @@ class Kinetics(eqx.Module):
     ) -> Array:
         """By cell, whether `inspect` might find a fault. This is far cheaper."""
         faulty = [rate != 0 for rate in bad_rates.values()]
-        most = _LARGEST_CHANCE * amount
+        most = LARGEST_CHANCE * amount
         faulty += [sum(p.values()) > most for p in self.turnover(events, species)]
         return functools.reduce(jnp.logical_or, faulty, jnp.array(False))
 
@@ -195,6 +195,15 @@ class Kinetics(eqx.Module):
         ]
         sides = [{r: events[r] * abs(by) for r, by in own if by * sign > 0} for sign in (-1, 1)]
         return [side for side in sides if side]
+
+    def largest_chance(self, amounts: Sequence[Array], events: Sequence[Array]) -> Array:
+        """Of a particle's reacting, in one step."""
+        chances = [
+            sum(parts.values()) / jnp.where(amount > 0, amount, jnp.inf)
+            for species, amount in enumerate(amounts)
+            for parts in self.turnover(events, species)
+        ]
+        return jnp.max(functools.reduce(jnp.fmax, chances, jnp.zeros(())))
 
     def inspect(
         self,
@@ -212,7 +221,7 @@ class Kinetics(eqx.Module):
                 chance = jnp.max(sum(parts.values()) / per_amount)
                 worst = jnp.stack([(p / per_amount).max() for p in parts.values()]).argmax()
                 fault = fault.noting(
-                    chance > leeway * _LARGEST_CHANCE,
+                    chance > leeway * LARGEST_CHANCE,
                     TOO_LONG,
                     jnp.array(list(parts))[worst],
                     step,

@@ -8,18 +8,37 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
 from jaxtyping import Array
 
-from .kinetics import Kinetics
+from .._geometry.tensor import as_device_array
+from .._support.checks import warn
+from .reaction import StateFunction
+from .system import System, functions_of
 
 SAMPLES, _AT_ONCE = 2**17, 2**13
 # Of a signal's range: the least that counts as a jump, and the most that it may vary in a step.
 _JUMP, _MOST_VARIATION = 0.01, 0.5
 _JUMPING = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "rem", "sign"}
+
+
+class Forcing(eqx.Module):
+    """All of a system that may depend on the time."""
+
+    functions: list[StateFunction]
+    names: tuple[str, ...] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+    time_step: Array
+
+    @classmethod
+    def of(cls, system: System) -> "Forcing | None":
+        if not (functions := functions_of(system)):
+            return None
+        return cls(functions, system.names, system.lattice.shape, as_device_array(system.time_step))
 
 
 class Pulses(NamedTuple):
@@ -31,9 +50,9 @@ class Pulses(NamedTuple):
     variation: Array  # apart from the jumps, up to each sample
 
     @classmethod
-    def of(cls, kinetics: Kinetics, duration: Array) -> "Pulses | None":
+    def of(cls, forcing: Forcing, duration: Array) -> "Pulses | None":
         """None if nothing depends on the time."""
-        if (listed := time_signals(kinetics)[0]) is None:
+        if (listed := time_signals(forcing)[0]) is None:
             return None
 
         def signals(time: Array) -> Array:
@@ -79,13 +98,31 @@ class Pulses(NamedTuple):
         return jnp.floor(time / self.spacing - 0.5).clip(0, SAMPLES - 2).astype(jnp.int32)
 
 
-def time_signals(kinetics: Kinetics) -> tuple[Callable[[Array], list[Array]] | None, bool]:
+def warn_of_hidden_pulses(system: System) -> None:
+    if system.breaks is None and (forcing := Forcing.of(system)) and _hides_pulses(forcing):
+        warn(
+            "A rate switches at times that differ from site to site, and a short dose among those "
+            "could be stepped over. List such times in react(breaks=), or pass breaks=[] if no "
+            "dose is short."
+        )
+
+
+@eqx.filter_jit
+def _hides_pulses(forcing: Forcing) -> bool:
+    """Under jit, so that it is traced only once."""
+    return time_signals(forcing)[1]
+
+
+def time_signals(forcing: Forcing) -> tuple[Callable[[Array], list[Array]] | None, bool]:
     """A function for those numbers; and whether a jump's time may differ from site to site."""
-    if not any(map(callable, kinetics.rates)):
-        return None, False
-    densities = [jnp.zeros(kinetics.cells.count)] * len(kinetics.names)
+
+    def values(densities: list[Array], step: Array) -> list:
+        named, time = dict(zip(forcing.names, densities, strict=True)), step * forcing.time_step
+        return [function(dict(named), time) for function in forcing.functions]
+
+    densities = [jnp.zeros(forcing.shape)] * len(forcing.names)
     with jax.disable_jit():
-        closed = jax.make_jaxpr(kinetics.rates_at)(densities, kinetics.time_step)
+        closed = jax.make_jaxpr(values)(densities, forcing.time_step)
     *by_density, by_time = closed.jaxpr.invars
     of_density, of_time, used, hidden = set(by_density), {by_time}, [], False
     for equation in closed.jaxpr.eqns:
@@ -95,7 +132,7 @@ def time_signals(kinetics: Kinetics) -> tuple[Callable[[Array], list[Array]] | N
             of_density.update(equation.outvars)
         elif of_time.intersection(inputs):
             of_time.update(equation.outvars)
-            on_sites = _shape(equation.outvars[0]) == kinetics.cells.of_site.shape
+            on_sites = _shape(equation.outvars[0]) == forcing.shape
             hidden |= on_sites and equation.primitive.name in _JUMPING
     used += [each for each in closed.jaxpr.outvars if isinstance(each, Var)]
     signals = [each for each in dict.fromkeys(used) if each in of_time and _shape(each) == ()]

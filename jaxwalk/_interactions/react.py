@@ -1,7 +1,6 @@
 """From chains and reactions to a system."""
 
 import dataclasses
-import inspect
 from collections.abc import Iterable, Mapping
 
 import equinox as eqx
@@ -14,7 +13,7 @@ from .._assembly.validator import Validator
 from .._chain.cells import Cells
 from .._chain.chain import Chain
 from .._chain.routes import Shifts, Table
-from .._chain.steps import reaction_steps, round_steps
+from .._chain.steps import reaction_steps, round_steps, transport_steps
 from .._chain.transitions import Transitions
 from .._domain.domain import Domain
 from .._geometry.lattice import grid_of, site_array
@@ -22,17 +21,23 @@ from .._geometry.tensor import as_device_array
 from .._support.checks import float_dtype, one_of, real_array, warn, whole_number
 from .._support.tracing import array_module, is_traced, on_host
 from .._support.types import Values
+from .functions import checked_function
+from .movement import checked_capacity, checked_functions, checked_occupants
 from .reaction import Reaction, StateFunction, is_species_name
 from .system import System, gives_nan, on_steps
 
 
 def react(
     species: Mapping[str, Chain | None],
-    reactions: Iterable[Reaction],
+    reactions: Iterable[Reaction] = (),
     *,
     steps: int | None = None,
     order: int | None = None,
     breaks: Values | None = None,
+    motility: Mapping[str, StateFunction] | None = None,
+    potential: Mapping[str, StateFunction] | None = None,
+    capacity: Values | None = None,
+    occupants: Iterable[str] | None = None,
 ) -> System:
     """Species that each move by their own chain, and react after every step.
 
@@ -42,9 +47,16 @@ def react(
         steps: by default `walk` finds enough for the error of its mean and variance, from its
             start. Give it to walk where rates or starts are traced by `jit` or `vmap`.
         order: of the reaction step: 1 for forward Euler, or 2 for the midpoint rule. By default 1
-            where `steps` is given, and else 2.
+            where `steps` or `capacity` is given, and else 2.
         breaks: the times at which a rate jumps, such as the start and end of each dose. No step
             of `solve` in continuous time crosses one, and a fixed step is averaged across them.
+        motility: by species, a JAX function `f(densities, time)` that multiplies its tensor, for
+            nonlinear or time-dependent diffusion. It is never negative.
+        potential: by species, such a function that is added to its potential, in units of kT.
+            Chemotaxis up the gradient of C is `lambda u, t: -chi * u["C"]`.
+        capacity: the density that the species together cannot pass, a number or a site array. Moves
+            and births fail in proportion to how full their destination is (volume exclusion).
+        occupants: the species that take up that room. By default, all.
     """
     chains = _checked_species(species)
     names, first = tuple(species), next(iter(chains.values()))
@@ -55,19 +67,36 @@ def react(
     reactions = [reactions] if isinstance(reactions, Reaction) else list(reactions)
     reactions = tuple(_resolved(reaction, chains, validator) for reaction in reactions)
     common, order = steps, None if order is None else whole_number(order, "order", 1, 2)
+    motilities = checked_functions("motility", motility, chains)
+    potentials = checked_functions("potential", potential, chains)
+    room = checked_capacity(capacity, chains, validator)
+    occupying = checked_occupants(occupants, room, chains, reactions)
+    if occupying and order == 2:
+        raise ValueError("With capacity=, a step is of first order. Leave out order=2.")
     if common is None:
         # With one chain in continuous time, all are.
         common = all(c.steps for c in chains.values()) * max(c.steps for c in chains.values())
-        if reactions and common:
+        if (reactions or motility or potential or occupying) and common:
             events = first_order_rate(names, reactions) * first.problem.duration
-            common = max(
-                common, round_steps(max(common, reaction_steps(events, order or 2).number))
-            )
+            accurate = reaction_steps(events, 1 if occupying else order or 2).number
+            common = transport_steps(common, np.inf).number if occupying else common
+            common = max(common, round_steps(max(common, accurate)))
     else:
         common = whole_number(common, "steps")
     timed = [_retimed(name, chain, common, validator) for name, chain in chains.items()]
     jumps = None if breaks is None else _checked_breaks(breaks, first.problem.duration)
-    return System(names, tuple(timed), reactions, steps is not None, order, jumps)
+    return System(
+        names,
+        tuple(timed),
+        reactions,
+        steps is not None,
+        order,
+        jumps,
+        motilities,
+        potentials,
+        room,
+        occupying,
+    )
 
 
 def _checked_breaks(breaks: Values, duration: float) -> tuple[float, ...]:
@@ -143,7 +172,13 @@ def _spread_out(transitions: Transitions, cells: Cells) -> Transitions:
     by_cell = (getattr(transitions, n) for n in ("moving", "absorbing", "births", "held", "moves"))
     arrays: list = list(map(spread, by_cell))
     table = Table.of(back)
-    return Transitions(cells, table, *arrays, balanced=transitions.balanced)
+    return Transitions(
+        cells,
+        table,
+        *arrays,
+        balanced=transitions.balanced,
+        dirichlet=spread(transitions.dirichlet),
+    )
 
 
 def _standing_still(moving: list[Chain]) -> Chain:
@@ -186,7 +221,7 @@ def _resolved(reaction: object, chains: dict[str, Chain], validator: Validator) 
     if rate is None:
         raise ValueError(f"{name} is None. A result does not keep a function: give it again.")
     if callable(rate):
-        return Reaction(reaction.equation, _checked_function(rate, name, chains))
+        return Reaction(reaction.equation, checked_function(rate, name, chains))
     if rate.ndim:
         rate = site_array(problem.lattice, rate, name, problem.periodic)
         for mask in masks:
@@ -201,39 +236,6 @@ def _resolved(reaction: object, chains: dict[str, Chain], validator: Validator) 
     if known is not None and (0 < known.max() < limits.tiny or limits.max < known.max() < np.inf):
         raise ValueError(f"{name} is outside the range of {limits.dtype}. Change the units.")
     return eqx.tree_at(lambda r: r.rate, reaction, as_device_array(rate))
-
-
-def _checked_function(rate: StateFunction, name: str, chains: dict[str, Chain]) -> StateFunction:
-    shape = next(iter(chains.values())).lattice.shape
-    densities = {each: jax.ShapeDtypeStruct(shape, float_dtype()) for each in chains}
-    time = jax.ShapeDtypeStruct((), float_dtype())
-    try:
-        inspect.signature(rate).bind(densities, time)
-    except TypeError:
-        raise ValueError(
-            f"{name} must take two arguments, as in `lambda densities, time:`. For a function of "
-            "position, pass `f(lattice.points)`."
-        ) from None
-    try:
-        converted = eqx.filter_closure_convert(
-            lambda u, t: jnp.asarray(rate(u, t)), densities, time
-        )
-    except KeyError as error:
-        one_of(error.args[0], f"{name} asks for a species, which", chains, cutoff=0)
-        raise
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise ValueError(
-            f"{name} runs inside the compiled loop, so it must use jax.numpy, with jnp.where in "
-            "place of `if`."
-        ) from error
-    if (found := jax.eval_shape(converted, densities, time).shape) not in [(), shape]:
-        raise ValueError(f"{name} has shape {found}, but must be a number or a site array {shape}.")
-    # What a function closes over can be differentiated only once it is a leaf. Otherwise the
-    # function itself serves better, since its compiled code is found again.
-    arrays, rest = eqx.partition(converted, eqx.is_array)
-    if not is_traced(arrays) and all(map(eqx.is_array_like, jax.tree.leaves(rate))):
-        return rate
-    return jax.tree_util.Partial(lambda arrays, u, t: eqx.combine(arrays, rest)(u, t), arrays)
 
 
 def first_order_rate(names: tuple[str, ...], reactions: tuple[Reaction, ...]) -> float:

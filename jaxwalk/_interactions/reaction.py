@@ -39,9 +39,7 @@ class Reaction(eqx.Module):
         _sides(equation)
         self.equation = " ".join(equation.split())
         if callable(rate):
-            # A plain function is no pytree, and could not pass through jax.jit inside a System.
-            plain = jax.tree_util.all_leaves([rate])
-            self.rate = jax.tree_util.Partial(rate) if plain else rate
+            self.rate = as_pytree(rate)
         else:
             self.rate = None if rate is None else real_array(rate, f"The rate of {equation!r}")
 
@@ -59,6 +57,11 @@ class Reaction(eqx.Module):
         shape = getattr(self.rate, "shape", None)
         rate = "a function" if shape is None else f"a field {shape}" if shape else self.rate
         return f"Reaction({self.equation!r}, {rate})"
+
+
+def as_pytree(function: StateFunction) -> StateFunction:
+    """A plain function is none, and could not pass through jax.jit inside a System."""
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
 def is_species_name(name: object) -> bool:

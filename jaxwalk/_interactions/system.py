@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .._chain.chain import Chain
 from .._chain.problem import Problem
 from .._geometry.lattice import Lattice
-from .reaction import Reaction
+from .reaction import Reaction, StateFunction
 
 
 class System(eqx.Module):
@@ -24,6 +24,10 @@ class System(eqx.Module):
     steps_given: bool = eqx.field(static=True)
     order: int | None = eqx.field(static=True, default=None)
     breaks: tuple[float, ...] | None = eqx.field(static=True, default=None)
+    motility: dict[str, StateFunction] = eqx.field(default_factory=dict)
+    potential: dict[str, StateFunction] = eqx.field(default_factory=dict)
+    capacity: Float[Array, "..."] | None = None
+    occupants: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def species(self) -> dict[str, Chain]:
@@ -58,11 +62,32 @@ class System(eqx.Module):
     @property
     def reaction_order(self) -> int:
         """The order of accuracy of a reaction step: `order`, or its default."""
-        return self.order or (1 if self.steps_given else 2)
+        return self.order or (1 if self.steps_given or self.occupants else 2)
 
     def __repr__(self) -> str:
         equations = [reaction.equation for reaction in self.reactions]
-        return f"System({self.lattice}, {list(self.names)}, {equations}, steps={self.steps})"
+        kinds = {
+            "motility": self.motility,
+            "potential": self.potential,
+            "occupants": self.occupants,
+        }
+        movement = "".join(f"{kind}={list(names)}, " for kind, names in kinds.items() if names)
+        return (
+            f"System({self.lattice}, {list(self.names)}, {equations}, {movement}steps={self.steps})"
+        )
+
+
+def has_transport(system: System) -> bool:
+    """Whether any move depends on the densities or the time."""
+    return bool(system.motility or system.potential or system.occupants)
+
+
+def functions_of(system: System) -> list[StateFunction]:
+    rates = [reaction.rate for reaction in system.reactions if callable(reaction.rate)]
+    return [
+        *rates,
+        *(each[name] for each in (system.motility, system.potential) for name in sorted(each)),
+    ]
 
 
 def gives_nan(model: Chain | System) -> bool:

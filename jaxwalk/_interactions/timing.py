@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int32
 
 from .._geometry.tensor import as_device_array
 from .._support.checks import INT32_MAX
-from .system import System
+from .system import System, functions_of
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ class Timing(eqx.Module):
 
     @classmethod
     def of(cls, system: System) -> "Timing":
-        if not (system.breaks and any(callable(r.rate) for r in system.reactions)):
+        if not (system.breaks and functions_of(system)):
             return cls(system.reaction_order, None)
         places = np.array(system.breaks) / system.problem.duration * system.steps
         steps = np.ceil(places * (1 - 1e-12)) - 1

@@ -21,7 +21,7 @@ from .._results.ensemble import Ensemble
 from .._results.paths import Paths
 from .._results.record import AbstractRecord
 from .._results.solution import Solution
-from .._results.species import SystemResult
+from .._results.species import LISTS_OF_SPECIES, SystemResult
 from .._studies.ensemble_gradient import EnsembleGradient
 from .._studies.fitting.estimate import Estimate, Profile
 from .._studies.moments import Moments
@@ -99,6 +99,8 @@ class _Stored:
                 units=units,
                 # Format 2 knew only first order.
                 order=int(attrs.get("order", attrs[FORMAT_ATTRIBUTE] < 3)) or None,
+                capacity=self._optional("capacity"),
+                **{key: tuple(json.loads(attrs.get(key, "[]"))) for key in LISTS_OF_SPECIES},
             )
         times = _keep_precision(self._dataset["time"].values)
         shared = {

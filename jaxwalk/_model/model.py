@@ -1,6 +1,7 @@
 """What the public functions make of a chain or a system, before anything else."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
@@ -11,7 +12,9 @@ from .._chain.chain import Chain, walkable
 from .._chain.routes import Table
 from .._chain.transitions import Transitions
 from .._interactions.kinetics import Kinetics
-from .._interactions.system import System, on_steps
+from .._interactions.pulses import Forcing
+from .._interactions.system import System, has_transport, on_steps
+from .._interactions.transport import Transport
 from .._support.compile import WORTH_SPLITTING
 from .._support.progress import Meter
 
@@ -26,6 +29,8 @@ class Dynamics(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     species: tuple[Transitions, ...]
     kinetics: Kinetics | None
+    transport: Transport | None  # it has the moves that `species` then lack
+    forcing: Forcing | None
     meter: Meter | None = None
 
     def packed(self, by_species: Iterable[T]) -> T | dict[str, T]:
@@ -51,6 +56,10 @@ class Model(System):
         return self.names == _NAMELESS
 
     @property
+    def interacts(self) -> bool:
+        return bool(self.reactions) or has_transport(self)
+
+    @property
     def can_gain(self) -> bool:
         """Whether a walk must count the particles that are added."""
         return not self.is_chain or self.chains[0].transitions.births is not None
@@ -65,7 +74,11 @@ class Model(System):
 
     def dynamics(self, walking: bool = False) -> Dynamics:
         species = tuple(walkable(c) if walking else c.transitions for c in self.chains)
-        return Dynamics(self.names, species, Kinetics.of(self) if self.reactions else None)
+        transport = Transport.of(self) if has_transport(self) else None
+        if transport is not None:
+            species = tuple(itertools.starmap(transport.remaining, enumerate(species)))
+        kinetics = Kinetics.of(self) if self.reactions else None
+        return Dynamics(self.names, species, kinetics, transport, Forcing.of(self))
 
     def with_steps(self, steps: int) -> "Model":
         with jax.ensure_compile_time_eval():

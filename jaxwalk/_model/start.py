@@ -41,6 +41,16 @@ def starts_for(model: Model, start: Start) -> list[Numbers]:
             raise ValueError(f"For {name}: {error}") from None
         message = f"The start of {name} has negative values, which cannot react."
         starts.append(density if gives_nan(model) else require(density, ~(density < 0), message))
+    if model.capacity is not None and not (
+        gives_nan(model) and is_traced((starts, model.capacity))
+    ):
+        occupying = sum(inspectable(starts[model.names.index(name)]) for name in model.occupants)
+        message = (
+            f"The start of {' + '.join(model.occupants)} is above the capacity at some site. Lower "
+            "it, raise capacity=, or leave what takes no room out of occupants=."
+        )
+        fits = ~(occupying > inspectable(model.capacity) * (1 + 1e-3))
+        starts[0] = require(starts[0], fits, message)
     return starts
 
 

@@ -31,6 +31,7 @@ _VARIABLES: dict[str, tuple[str, tuple[int, int, int, int] | None]] = {
     "wall_inflow": ("flux in through the wall", (1, 1, -1, -1)),
     "wall_rate": ("permeability of the wall", (0, 1, -1, 0)),
     "rate": ("rate of the reaction", None),
+    "capacity": ("density that the occupants together cannot pass", (1, 0, 0, -1)),
     "density": ("density", (1, 0, 0, -1)),
     "mean": ("mean density over the replicates", (1, 0, 0, -1)),
     "variance": ("variance of the density over the replicates", (2, 0, 0, -2)),

@@ -23,6 +23,7 @@ from .solution import Solution
 if TYPE_CHECKING:
     import xarray
 
+LISTS_OF_SPECIES = ("occupants", "motility", "potential")
 Member = TypeVar("Member", Solution, Ensemble)
 
 
@@ -34,6 +35,8 @@ class SystemResult(AbstractSaved):
         reactions: those of the system. A rate that was a function is None.
         observed: what `observe` returned, with a leading axis T, after R for a walk; or None.
         order: that of the reaction steps, 1 or 2; None in continuous time.
+        capacity, occupants: those of the system.
+        motility, potential: the species that had one.
         units: those given to `save`, for a result that was loaded.
     """
 
@@ -43,6 +46,10 @@ class SystemResult(AbstractSaved):
     observed: PyTree
     units: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
     order: int | None = eqx.field(static=True, default=None)
+    capacity: Float[Array, "..."] | None = None
+    occupants: tuple[str, ...] = eqx.field(static=True, default=())
+    motility: tuple[str, ...] = eqx.field(static=True, default=())
+    potential: tuple[str, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def of(
@@ -58,6 +65,10 @@ class SystemResult(AbstractSaved):
             reactions=tuple(kept),
             observed=observed,
             order=order,
+            capacity=system.capacity,
+            occupants=system.occupants,
+            motility=tuple(sorted(system.motility)),
+            potential=tuple(sorted(system.potential)),
         )
 
     @property
@@ -101,9 +112,12 @@ class SystemResult(AbstractSaved):
             dataset.update({f"{name}.{key}": array.variable for key, array in part.items()})
             own = part.attrs.keys() - set(SHARED_ATTRIBUTES)
             dataset.attrs.update({f"{name}.{key}": part.attrs[key] for key in sorted(own)})
-        for index, reaction in enumerate(self.reactions):
-            space = site_dimensions(self.lattice)[: getattr(reaction.rate, "ndim", 0)]
-            add_arrays(dataset, **{f"rate_{index}": (space, reaction.rate)})
+        rates = {f"rate_{index}": reaction.rate for index, reaction in enumerate(self.reactions)}
+        for name, values in (rates | {"capacity": self.capacity}).items():
+            space = site_dimensions(self.lattice)[: getattr(values, "ndim", 0)]
+            add_arrays(dataset, **{name: (space, values)})
+        listed = {key: getattr(self, key) for key in LISTS_OF_SPECIES}
+        dataset.attrs.update({key: json.dumps(names) for key, names in listed.items() if names})
         walked = isinstance(self.members[0], Ensemble)
         add_observed(dataset, self.observed, ("replicate", "time") if walked else ("time",))
         equations = [reaction.equation for reaction in self.reactions]

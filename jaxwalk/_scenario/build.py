@@ -51,9 +51,10 @@ def load_scenario(path: Path, mean: str = "harmonic") -> Scenario:
         if start:
             raise ValueError("With species, give each its own start, as in [species.A.start].")
         space, model, start = _system(sections, chain, notes)
-    elif "reactions" in sections or chain.keys() & {"order", "breaks"}:
+    elif "reactions" in sections or chain.keys() & {"order", "breaks", "capacity"}:
         raise ValueError(
-            "Reactions, order and breaks need species. Give each a section, such as [species.A]."
+            "Reactions, order, breaks and capacity need species. Give each a section, such as "
+            "[species.A]."
         )
     else:
         space = _space(grid, tensor, chain)
@@ -78,7 +79,8 @@ def _space(grid: Section, tensor: Section, chain: Section) -> Space:
 
 def _system(sections: Section, chain: Section, notes: dict[str, str]) -> tuple[Space, System, dict]:
     timing = {key: chain.pop(key, None) for key in ("steps", "order", "breaks")}
-    media, starts = {}, {}
+    capacity, media, starts = chain.pop("capacity", None), {}, {}
+    occupants = [name for name, own in sections["species"].items() if own.pop("occupies", True)]
     for name, own in sections["species"].items():
         starts[name] = own.pop("start", {"value": 0})
         if own.pop("moves", True):
@@ -97,7 +99,8 @@ def _system(sections: Section, chain: Section, notes: dict[str, str]) -> tuple[S
     reactions = [
         Reaction(r["equation"], space.read(r["rate"])) for r in sections.get("reactions", [])
     ]
-    system = react(species, reactions, **timing)
+    room = {} if capacity is None else {"capacity": space.read(capacity), "occupants": occupants}
+    system = react(species, reactions, **timing, **room)
     masks = {name: each.problem.mask for name, each in system.species.items()}
     return space, system, {n: build_start(space, start, masks[n]) for n, start in starts.items()}
 

@@ -49,7 +49,7 @@ SECTIONS = {
         FILE: "mask target",
         WALLS: "boundary",
         VECTORS: "drift",
-        FIELD: "decay source potential scale",
+        FIELD: "decay source potential scale capacity",
     }),
     "start": _keys({
         WORD: "kind",
@@ -69,9 +69,9 @@ SECTIONS = {
     "output": {"title": TEXT, "times": NUMBERS, "units": TABLE},
 }  # fmt: skip
 # A species may set these for itself, and otherwise takes them from [chain].
-_SHARED = ("duration", "steps", "order", "breaks")
+_SHARED = ("duration", "steps", "order", "breaks", "capacity")
 _SPECIES = {k: v for k, v in SECTIONS["chain"].items() if k not in _SHARED}
-_SPECIES |= {"moves": FLAG, "tensor": TABLE, "start": TABLE}
+_SPECIES |= {"moves": FLAG, "occupies": FLAG, "tensor": TABLE, "start": TABLE}
 _REACTION = {"equation": TEXT, "rate": FIELD}
 _WALL = _keys({FIELD: "fixed flux robin outside", FILE: "where"})
 

@@ -78,6 +78,8 @@ def _search(reader: Reader, pieces: Pieces, tolerance: Array, recording: bool) -
         reader = eqx.combine(arrays, rest)
         field, start = continuous_field(reader.dynamics, reader.starts)
         read = (lambda *_: None) if recording else reader.read
-        return within_tolerance(field, start, pieces, tolerance, read, recording)
+        return within_tolerance(
+            field, reader.dynamics.forcing, start, pieces, tolerance, read, recording
+        )
 
     return in_turn_on_cpu(search)(*lax.stop_gradient((arrays, pieces, tolerance)))

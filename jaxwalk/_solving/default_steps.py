@@ -12,12 +12,13 @@ from jaxtyping import Array
 
 from .._chain import steps as rules
 from .._chain.chain import require_steps
-from .._chain.steps import Steps
+from .._chain.steps import Steps, fastest_rate
 from .._geometry.lattice import grid_of
 from .._geometry.tensor import as_device_array
 from .._interactions.doses import Doses
 from .._interactions.kinetics import Kinetics
 from .._interactions.react import first_order_rate
+from .._interactions.system import has_transport
 from .._model.model import Dynamics, Model
 from .._support.checks import warn
 from .._support.compile import WORTH_SPLITTING, compiled
@@ -25,6 +26,7 @@ from .._support.threads import outside_jit
 from .._support.tracing import on_host
 from .._support.types import Numbers
 from .field import Field, added, non_negative
+from .transport_trial import fastest_events
 
 # By chance a site holds this many more particles than its mean, and a step must allow for that.
 _CROWD = 6
@@ -44,7 +46,7 @@ class WalkSteps(NamedTuple):
 
 def walkable_steps(model: Model, starts: Sequence[Numbers], particle_mass: Numbers) -> WalkSteps:
     require_steps(model.chains[0], "walk")
-    if not model.reactions:
+    if not model.interacts:
         return WalkSteps(model)
     doses = outside_jit(Doses.of, model)
     if model.steps_given:
@@ -62,8 +64,17 @@ def walkable_steps(model: Model, starts: Sequence[Numbers], particle_mass: Numbe
         # A rate that varies in time is read at every step.
         model = dataclasses.replace(model, breaks=doses.breaks)
         least = max(least, Steps(model.steps, _MOVES), doses.steps, key=lambda need: need.number)
-    trial = functools.partial(_trial_steps, dataclasses.replace(known[0], breaks=model.breaks))
-    needed = outside_jit(rules.refined_steps, least, functools.partial(trial, *known[1:]))
+    trial = dataclasses.replace(known[0], breaks=model.breaks), *known[1:]
+    if has_transport(model):
+        moving, reacting = outside_jit(fastest_events, *trial)
+        needs = (
+            _for_transport(model, moving, known[2]),
+            rules.reaction_steps(reacting, model.reaction_order),
+        )
+        needed = max(Steps(model.steps, _MOVES), least, *needs, key=lambda need: need.number)
+        needed = needed._replace(number=max(rules.round_steps(needed.number), model.steps))
+    else:
+        needed = outside_jit(rules.refined_steps, least, functools.partial(_trial_steps, *trial))
     if needed.number < model.steps:
         return WalkSteps(model, model.steps // needed.number, _MOVES)
     if needed.number >= rules.MANY_STEPS and needed.reason != _MOVES:
@@ -73,6 +84,17 @@ def walkable_steps(model: Model, starts: Sequence[Numbers], particle_mass: Numbe
             "walk without this warning, give react those steps and order=2."
         )
     return WalkSteps(model.with_steps(needed.number), 1, needed.reason)
+
+
+def _for_transport(model: Model, moves: float, particle_mass: Numbers | None) -> Steps:
+    if model.capacity is None:
+        return rules.transport_steps(moves)
+    room, capacity = 1.0, on_host(model.capacity)
+    if capacity is not None and particle_mass is not None:
+        usual = np.median(np.extract(capacity > 0, capacity))
+        room = float(usual * grid_of(model.lattice).interior_volume / particle_mass)
+    biased = bool(model.potential) or not all(c.transitions.balanced for c in model.chains)
+    return rules.transport_steps(moves, room, biased)
 
 
 def _without_a_start(
@@ -99,7 +121,13 @@ def _without_a_start(
 
 def _untried_steps(model: Model, particle_mass: Numbers | None) -> WalkSteps:
     """Traced values allow no trial. The steps that forward Euler would take leave a margin."""
-    if all(
+    if model.occupants:
+        rates = on_host([fastest_rate(chain.transitions) for chain in model.chains])
+        moves = model.steps * (1 / 3 if rates is None else float(max(rates)))
+        model = model.with_steps(
+            max(model.steps, _for_transport(model, moves, particle_mass).number)
+        )
+    if not (model.motility or model.potential) and all(
         not callable(r.rate) and on_host(r.rate) is not None and sum(r.reactants.values()) < 2
         for r in model.reactions
     ):
@@ -159,11 +187,6 @@ def _trial(
 
     def one_step(now: _Trial) -> _Trial:
         u, stages = now.densities, whole.stages(list(now.densities), now.step)
-        chances = [
-            sum(parts.values()) / jnp.where(amount > 0, amount, jnp.inf)
-            for species, amount in enumerate(u)
-            for parts in whole.turnover(stages[0].events, species)
-        ]
         first = change(half, u, 2 * now.step)
         finer = first + change(half, non_negative(u + first), 2 * now.step + 1)
         # Richardson's estimate. Errors that cancel over a cycle still shift its phase.
@@ -174,7 +197,7 @@ def _trial(
         variances = now.variances + noise * one
         sizes = errors / jnp.sqrt(variances + one**2), errors, u
         worst = jnp.fmax(now.worst, jnp.stack([each.max(axis=1) for each in sizes]))
-        chance = jnp.fmax(now.chance, functools.reduce(jnp.fmax, chances, zero).max())
+        chance = jnp.fmax(now.chance, whole.largest_chance(list(u), stages[0].events))
         moved = lax.fori_loop(
             0, moves, lambda _, u: added(u, field.moves(u)), tuple(non_negative(u + finer))
         )

@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 
 from .._interactions.faults import NONE, OVERFLOW, TICKS, TOO_STIFF, Fault
 from .._interactions.kinetics import busiest, non_negative, noting_bad_rates
-from .._interactions.pulses import Pulses
+from .._interactions.pulses import Forcing, Pulses
 from .._results.schedule import Pieces
 from .field import Amounts, Density, Field, State
 from .runge_kutta import FOURTH_ORDER, Step, increment, stages_for, stepped
@@ -51,6 +51,7 @@ class _Runs(NamedTuple):
 
 def within_tolerance(
     field: Field,
+    forcing: Forcing | None,
     start: State,
     pieces: Pieces,
     tolerance: Array,
@@ -58,7 +59,10 @@ def within_tolerance(
     recording: bool,
 ) -> Outcome:
     """`read(state, time)` gives a frame. With `recording`, the steps suit derivatives too."""
-    course, eps = _Course(field, pieces, tolerance, recording), jnp.finfo(tolerance.dtype).eps
+    course, eps = (
+        _Course(field, forcing, pieces, tolerance, recording),
+        jnp.finfo(tolerance.dtype).eps,
+    )
 
     def attempt(carry: tuple) -> tuple:
         count, local, _ = carry
@@ -85,12 +89,19 @@ def within_tolerance(
 
 
 class _Course:
-    def __init__(self, field: Field, pieces: Pieces, tolerance: Array, recording: bool) -> None:
+    def __init__(
+        self,
+        field: Field,
+        forcing: Forcing | None,
+        pieces: Pieces,
+        tolerance: Array,
+        recording: bool,
+    ) -> None:
         self._field, self._tolerance, self._recording = field, tolerance, recording
         self._pieces = pieces
         self._coarse = dataclasses.replace(field, absorbing=(None,) * len(field.stencils))
         self._moving = field.fastest_moves()
-        self._pulses = field.kinetics and Pulses.of(field.kinetics, self._pieces.duration)
+        self._pulses = forcing and Pulses.of(forcing, pieces.duration)
         self._eps = jnp.finfo(tolerance.dtype).eps
 
     def no_steps(self) -> Step | None:
@@ -149,8 +160,10 @@ class _Course:
         def one_try(carry: tuple) -> tuple:
             elapsed, slope, runs = carry
             values = [density.values for density in runs.coarse]
-            reacting, growth = self._field.fastest_interactions(values, seen(elapsed))
-            stiffness = runs.controller.margin * (self._moving + reacting)
+            reacting, growth = self._field.fastest_reactions(values, seen(elapsed))
+            moving, transport = self._moving, self._field.transport
+            moving += 0 if transport is None else transport.spectral_bound(values, seen(elapsed))
+            stiffness = runs.controller.margin * (moving + reacting)
             longest = self._longest(runs.controller, begin + elapsed, stiffness, growth)
             h, chebyshev = runs.controller.cheaper(stiffness, longest.clip(max=length - elapsed))
             shortest = jnp.minimum(1e-3 / stiffness, self._eps * self._pieces.duration)
@@ -215,6 +228,9 @@ class _Course:
             values, leeway = list(map(non_negative, before)), 3 * self._tolerance * reacting
             events, bad_rates = self._field.kinetics.events(values, step.last, leeway)
             fault, blamed = noting_bad_rates(fault, tick, bad_rates), busiest(events)
+        if (transport := self._field.transport) is not None:
+            found = transport.chances(before, step.last)
+            fault = transport.inspect(fault, tick, found, before, None, 3 * self._tolerance)
         sound = jnp.isfinite(jnp.stack(runs.controller.largest)).all()
         fault = fault.noting(~sound, OVERFLOW, blamed, tick)
         # The budget is shared out over the run, so that a hopeless one stops early.

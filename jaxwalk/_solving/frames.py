@@ -49,6 +49,8 @@ class Reader(eqx.Module):
             signs += [
                 (a >= 0).all() for a in (start, each.moving, each.births, staying) if a is not None
             ]
+        for moves in dynamics.transport.moving.values() if dynamics.transport else ():
+            signs += [(a >= 0).all() for a in jax.tree.leaves((moves.out, moves.dirichlet))]
         return cls(dynamics, starts, observe, jnp.stack(signs).all())
 
     def read(self, state: State, step: Array) -> Frame:

@@ -93,7 +93,7 @@ def solve(  # pyright: ignore[reportInconsistentOverload]
         frames, errors, fault = _run(run_continuously, model, arguments, schedule.stops, progress)
         frames = warn_of_errors(frames, model, schedule, errors, tolerance)
         method, errors = Replay.name, schedule.reorder(errors)
-    if (model.reactions or tolerance) and not gives_nan(model):
+    if (model.interacts or tolerance) and not gives_nan(model):
         frames = raise_fault(frames, fault, model, walking=False, continuous=bool(tolerance))
     densities, observed, survival = jax.tree.map(schedule.reorder, frames)
     members = [

@@ -1,5 +1,6 @@
 """Forward Euler, step by step, and its adjoint."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import ClassVar, TypeVar
@@ -13,6 +14,7 @@ from jaxtyping import Array
 from .._chain.stencil import Stencil
 from .._interactions.faults import NONE, OVERFLOW, Fault
 from .._interactions.kinetics import busiest, non_negative
+from .._interactions.transport import ROUNDING
 from .._support.platforms import LONGEST_RUN, by_platform, loop
 from .._support.progress import Meter
 from .adjoint import pulled_back, rewind, stencil_sums
@@ -36,7 +38,7 @@ class Stepping(AbstractMethod):
         def stretch(index: Array, before: State) -> State:
             first = begin + index * _STRETCH
             steps = jnp.minimum(end - first, _STRETCH)
-            if field.kinetics is None:
+            if not field.interacts:
                 return _stretch(field, before, first, steps)
             # After a fault there is nothing left to compute.
             steps = jnp.where(before.fault.kind == NONE, steps, 0)
@@ -71,7 +73,7 @@ def _stretch(field: Field, state: State, first: Array, steps: Array | int) -> St
     counts. One that changes fast has none, and keeps its relative precision as it falls.
     """
     values = state.amounts.values
-    changes = added(field.moves(values), field.reactions(values, first))
+    changes = added(field.moves(values), field.interactions(values, first))
     pairs = zip(values, changes, strict=True)
     bases = [jnp.where(2 * steps * abs(change) < abs(u), u, 0) for u, change in pairs]
     stencils = field.about(bases)
@@ -84,10 +86,12 @@ def _stretch(field: Field, state: State, first: Array, steps: Array | int) -> St
         if len(moved) > 1:
             # Or else each species' kernel would move all the others again.
             moved = lax.optimization_barrier(moved)
-        after = added(moved, field.reactions(added(bases, moved), first + index, marking=True))
+        after = added(moved, field.interactions(added(bases, moved), first + index, marking=True))
         before = list(before)
         after = [jnp.where(active, new, old) for new, old in zip(after, before, strict=True)]
-        removed = field.removed([jnp.where(active, u, 0) for u in added(bases, before)])
+        removed = field.removed(
+            [jnp.where(active, u, 0) for u in added(bases, before)], first + index
+        )
         return list(map(Stencil.write, stencils, after, target[0])), added(source[1], removed)
 
     parts = zip(stencils, state.densities, bases, strict=True)
@@ -127,19 +131,23 @@ def _reporting(
 
 def _first_fault(field: Field, state: State, first: Array, steps: Array) -> Fault:
     """Takes again the steps in which a NaN appeared, to find its cause."""
-    kinetics = field.kinetics
-    assert kinetics is not None
+    kinetics, transport = field.kinetics, field.transport
 
     def inspect(carry: tuple) -> tuple:
-        step, values, fault, _ = carry
-        moved = list(map(non_negative, added(values, field.moves(values))))
-        stages = kinetics.stages(moved, step)
-        events = stages[-1].events
+        step, values, fault, blamed = carry
+        values = added(values, field.moves(values))
         # This run rounds a little differently, and must not miss what the other found.
-        for stage in stages:
-            fault = kinetics.inspect(fault, step, *stage, leeway=0.999)
-        values = added(moved, kinetics.changes(events))
-        blamed = busiest(events)
+        if transport is not None:
+            found = transport.in_step(values, step)
+            fault = transport.inspect(fault, step, found, values, 1 + 5e-6, ROUNDING / 2)
+            values = added(values, transport.changes(found, values))
+        if kinetics is not None:
+            values = list(map(non_negative, values))
+            stages = kinetics.stages(values, step)
+            for stage in stages:
+                fault = kinetics.inspect(fault, step, *stage, leeway=0.999)
+            values = added(values, field.changes(stages[-1].events, values))
+            blamed = busiest(stages[-1].events)
         fault = fault.noting(~jnp.isfinite(jnp.stack(values)).all(), OVERFLOW, blamed, step)
         return step + 1, values, fault, blamed
 
@@ -173,7 +181,7 @@ class _Sweep:
 
         # The values before each even step and each odd one, and after their moves, end to end.
         empty = [jnp.zeros((block // 2 + 1) * len(each), each.dtype) for each in self._padded]
-        history = (empty, empty), ((empty, empty) if field.kinetics else (None, None))
+        history = (empty, empty), ((empty, empty) if field.interacts else (None, None))
         carry = history, self._padded, self._padded, sums
         blocks = -(-count // block)
         _, adjoint, _, sums = rewind(
@@ -237,7 +245,7 @@ class _Sweep:
         if moved is not None:
             moved = list(map(Stencil.write, field.stencils, values, moved, here))
             values = self._read(moved, at)
-            reacted = added(values, field.reactions(values, step))
+            reacted = added(values, field.interactions(values, step))
             values = [
                 jnp.where(step < self._end, *each) for each in zip(reacted, values, strict=True)
             ]
@@ -259,7 +267,7 @@ class _Sweep:
             active = [jnp.where(step < self._end, each, 0) for each in adjoint]
             when = jnp.minimum(step, self._end - 1)
             sums, more = pulled_back(
-                lambda field, values: field.reactions(values, when),
+                lambda field, values: field.interactions(values, when),
                 self._field,
                 moved,
                 active,
@@ -278,7 +286,9 @@ class _Sweep:
         if not jax.tree.leaves(self._last.lost):
             return sums, adjoint
         by_lost = jax.tree.map(lambda each: jnp.where(active, each, 0), self._last.lost)
-        sums, more = pulled_back(Field.removed, self._field, values, by_lost, sums)
+        sums, more = pulled_back(
+            functools.partial(Field.removed, step=step), self._field, values, by_lost, sums
+        )
         return sums, added(adjoint, more)
 
     def _places(self, pair: Array) -> list[Array]:

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._interactions.pulses import time_signals
+from .._interactions.pulses import warn_of_hidden_pulses
 from .._interactions.system import gives_nan
 from .._model.model import Model
 from .._results.schedule import Schedule
-from .._support.checks import fail_if, float_dtype, one_of, positive_number, warn
+from .._support.checks import fail_if, float_dtype, one_of, positive_number
 from .._support.tracing import inspectable, is_traced
 from .choice import METHODS
 
@@ -23,7 +23,7 @@ _DEFAULT_TOLERANCE = 1e-3
 def tolerance_for(model: Model, tolerance: float | None, method: str) -> float | None:
     """None for forward Euler."""
     if tolerance is None:
-        if model.steps and (model.steps_given or not model.reactions):
+        if model.steps and (model.steps_given or not model.interacts):
             return None
         tolerance = _DEFAULT_TOLERANCE
     if one_of(method, "method", METHODS) == "leap":
@@ -40,13 +40,7 @@ def warn_of_errors(
     value: T, model: Model, schedule: Schedule, errors: Array, tolerance: float
 ) -> T:
     """Return `value`, to be used in place of the original so that a traced check is kept."""
-    kinetics = model.dynamics().kinetics if any(callable(r.rate) for r in model.reactions) else None
-    if kinetics and model.breaks is None and time_signals(kinetics)[1]:
-        warn(
-            "A rate switches at times that differ from site to site, and a short pulse among those "
-            "could be stepped over. List such times in react(breaks=), or pass breaks=[] if no "
-            "pulse is short."
-        )
+    warn_of_hidden_pulses(model)
     if gives_nan(model) and is_traced(errors):
         return value
     describe = functools.partial(_unmet, model.names, model.time_step, tolerance, float_dtype())
