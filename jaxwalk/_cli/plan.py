@@ -32,7 +32,7 @@ def plan(scenario: Path) -> None:
     report = loaded.notes | describe(loaded.model, request and request.model.problem)
     if request and request.steps_reason:
         report["steps"] += f": {request.steps_reason}"
-    if request and model.reactions:
+    if request and model.interacts:
         report["order"] = f"{model.reaction_order}, of each reaction step"
     report |= _peclet(model.chains) | {"admissible": _admissibility(model.chains)}
     if tolerance := tolerance_for(

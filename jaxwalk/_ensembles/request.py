@@ -22,6 +22,7 @@ from .._support.threads import outside_jit
 from .._support.tracing import is_traced
 from .._support.types import Scalar, Values
 from .._walking.leaper import Leaper
+from .._walking.room import checked_room, on_one_site
 from .._walking.rounding import Release, release
 from .._walking.stride import Plan, Workload, plan_walk
 from .._walking.walker import Frames, Outputs, Walker
@@ -72,7 +73,13 @@ class Request:
             replicates = len(previous.counts[0])
         else:
             starts = starts_for(model, start)
-            released = release(model, starts, *amounts, options.rounding)
+            placed = [on_one_site(model, each) for each in starts] if model.occupants else starts
+            released = release(model, placed, *amounts, options.rounding)
+        if model.occupants:
+            counts = previous.counts if previous else released.counts[:, None]
+            counts = None if options.rounding == "random" else counts
+            mass = checked_room(model, counts, released.particle_mass)
+            released = released._replace(particle_mass=mass)
         model, between, reason = walkable_steps(model, starts, released.particle_mass)
         moments = one_of(options.keep, "keep", ("counts", "moments")) == "moments"
         outputs = Outputs(counts=moments or options.observe is None, observe=options.observe)

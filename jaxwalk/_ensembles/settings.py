@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._geometry.tensor import as_device_array
+from .._interactions.system import functions_of
 from .._model.model import packed
 from .._walking.stride import Plan
 from .._walking.walker import Walker
@@ -55,9 +56,7 @@ def run_settings(request: Request, plan: Plan, walker: Walker) -> Settings:
 
         def functions(densities: dict) -> list:
             return [
-                rate(densities, as_device_array(t))
-                for rate in filter(callable, rates)
-                for t in times
+                rate(densities, as_device_array(t)) for rate in functions_of(model) for t in times
             ]
 
         settings["reactions"] = [reaction.equation for reaction in model.reactions]
@@ -66,6 +65,10 @@ def run_settings(request: Request, plan: Plan, walker: Walker) -> Settings:
         settings["rates"] = [
             digest(rate) if isinstance(rate, jax.Array) else None for rate in rates
         ]
+        settings["motility"], settings["potential"], settings["occupants"] = (
+            sorted(names) or None for names in (model.motility, model.potential, model.occupants)
+        )
+        settings["capacity"] = None if model.capacity is None else digest(model.capacity)
         settings["rate functions"] = _sample(functions, walker, at_sites, scale)
     return json.loads(json.dumps(settings))
 

@@ -2,6 +2,7 @@
 
 import abc
 import enum
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -20,7 +21,7 @@ from .._support.platforms import unfused
 class Stream(enum.IntEnum):
     """Uses of a key besides a chain's steps. Each has its own, so none repeats another's words."""
 
-    SPECIES, LEG, START, BIRTHS, REACTIONS, LEAPS, PATHS = range(7)
+    SPECIES, LEG, START, BIRTHS, REACTIONS, LEAPS, PATHS, JOSTLING, NEWBORNS = range(9)
 
     def of(self, key: Key, index: ArrayLike = 0) -> Key:
         # A step's key is labelled by its replicate, which stays below 2**31.
@@ -48,9 +49,15 @@ class State(NamedTuple):
             entered[species] = wide.add(before, wide.from_int32(total))
         return State(tuple(counts), tuple(entered), self.fault)
 
-    def reacted(self, reactions: ReactionDraws, drawn: list[Variate], step: Array) -> "State":
+    def reacted(
+        self,
+        reactions: ReactionDraws,
+        drawn: list[Variate],
+        step: Array,
+        changes: Callable | None = None,
+    ) -> "State":
         assert self.fault is not None
-        gains, fault = reactions.gains(drawn, self.counts, self.fault, step)
+        gains, fault = reactions.gains(drawn, self.counts, self.fault, step, changes)
         state = self._replace(fault=fault)
         for species, gained in enumerate(gains):
             state = state if gained is None else state.gaining(species, gained)

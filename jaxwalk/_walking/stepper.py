@@ -1,5 +1,7 @@
 """Moving particles site by site, with one multinomial draw a site and step."""
 
+import functools
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -10,6 +12,7 @@ from .._interactions.draws import ReactionDraws
 from .._sampling import Chance, by_outcome, conditional_chances, derive_key, multinomial, variates
 from .._sampling.threefry import Key
 from .._support.platforms import loop, unfused
+from .jostling import Jostling
 from .mover import AbstractMover, State, Stream, species_key
 
 MOVES, SEAMS = 0, 1  # a step's two streams of random words
@@ -27,26 +30,32 @@ class Moves(eqx.Module):
     def of(cls, transitions: Transitions, density_of_one: Array) -> "Moves | None":
         """None for a species that stands still."""
         moving, absorbing, births = transitions.moving, transitions.absorbing, transitions.births
-        if not len(moving):
+        if not len(moving) and absorbing is None and births is None:
             return None
         outcomes = moving if absorbing is None else jnp.vstack([moving, absorbing])
         births = None if births is None else jnp.pad(births / density_of_one, (0, 1))
         return cls(transitions.routes, conditional_chances(outcomes), absorbing is not None, births)
 
     def moved(self, key: Key, counts: Array, cut: list[Chance] | None) -> Array:
+        if not len(self.chances.signed):
+            return counts
         staying, leaving = multinomial(key, MOVES, counts, self.chances, cut)
-        return staying + self.routes.arrivals(leaving[:-1] if self.absorbs else leaving)
+        moving = leaving[:-1] if self.absorbs else leaving
+        return staying + self.routes.arrivals(moving) if moving else staying
 
 
 class Stepper(AbstractMover):
     species: tuple[Moves | None, ...]
     reactions: ReactionDraws | None
+    jostling: Jostling | None = None
 
     @property
     def working_bytes(self) -> int:
         """Words, deviates, draws and their differences."""
         moving = sum(moves.chances.signed.nbytes for moves in self.species if moves)
-        return 4 * moving + (self.reactions.working_bytes if self.reactions else 0)
+        return 4 * moving + sum(
+            each.working_bytes for each in (self.reactions, self.jostling) if each
+        )
 
     def advance(self, key: Key, replicate: Array, state: State, begin: Array, end: Array) -> State:
         keys = [species_key(key, species) for species in range(len(self.species))]
@@ -63,16 +72,25 @@ class Stepper(AbstractMover):
                 )
 
             state = state._replace(
-                counts=moved() if self.reactions is None else unfused(moved, step)
+                counts=unfused(moved, step) if self.reactions or self.jostling else moved()
             )
             for species, moves in enumerate(self.species):
                 if moves is not None and moves.births is not None:
                     own = derive_key(for_births[species], replicate, step)
                     state = state.with_births(species, own, moves.births, step)
+            if (jostling := self.jostling) is not None:
+                state = jostling.moved(
+                    derive_key(Stream.JOSTLING.of(key), replicate, step), state, step
+                )
             if self.reactions is None:
                 return state
             own = derive_key(for_reactions, replicate, step)
-            drawn = variates(own, self.reactions.draws, len(state.counts[0]), step)
-            return state.reacted(self.reactions, drawn, step)
+            drawn, changes = variates(own, self.reactions.draws, len(state.counts[0]), step), None
+            if jostling is not None and jostling.room is not None:
+                placing = derive_key(Stream.NEWBORNS.of(key), replicate, step)
+                changes = functools.partial(
+                    jostling.changes, self.reactions.kinetics, placing, state.counts, step
+                )
+            return state.reacted(self.reactions, drawn, step, changes)
 
         return loop(begin, end, one_step, state)

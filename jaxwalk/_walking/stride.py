@@ -8,6 +8,7 @@ from scipy import special
 
 from .._chain.stencil import density_stencil
 from .._interactions.faults import MOST_PARTICLES
+from .._interactions.system import has_transport
 from .._model.model import Model
 from .._sampling.alias import WIDEST
 from .._solving.choice import METHODS
@@ -81,8 +82,16 @@ def plan_walk(model: Model, workload: Workload | None, method: str, stride: int 
         return stepping
     chosen = method == "auto" and stride is None
     # A system on given steps keeps the counts that it has always had.
-    if chosen and (workload is None or (model.steps_given and not model.is_chain)):
+    must_step = (
+        workload is None or has_transport(model) or (model.steps_given and not model.is_chain)
+    )
+    if chosen and must_step:
         return stepping
+    if has_transport(model):
+        raise ValueError(
+            "method='leap' needs particles that move independently, and with motility=, potential= "
+            "or capacity= they do not. Use 'step' or 'auto'."
+        )
     if workload is None:
         raise ValueError(
             "method='leap' builds its tables on the host, so the chain, start and times "

@@ -1,5 +1,6 @@
 """One replicate of the walk: the same on every device, whatever runs beside it."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -28,8 +29,10 @@ from .._support import wide
 from .._support.types import Numbers
 from .alternator import Alternator
 from .costs import can_be_listed
+from .jostling import Jostling
 from .leaper import Leaper
 from .mover import AbstractMover, State, Stream, species_key
+from .room import filled
 from .rounding import Release
 from .stepper import SEAMS, Moves, Stepper
 
@@ -54,7 +57,9 @@ class Walker(eqx.Module):
     cells: Cells
     mover: AbstractMover
     start: tuple[Int32[Array, " cells"], ...]
-    halving: tuple[Chance, ...] | None  # where each replicate scatters the start's total itself
+    # Where each replicate scatters the start's total itself: the mean counts, and their chances.
+    shares: tuple[Float[Array, " cells"], ...] | None
+    halving: tuple[Chance, ...] | None
     density_of_one: Float[Array, "*shape"]
     key: Key
     names: tuple[str, ...] = eqx.field(static=True)
@@ -78,12 +83,7 @@ class Walker(eqx.Module):
     def begin(self, replicate: Array, given: tuple[Array, ...] | None = None) -> State:
         """From the counts by site that are `given`, or else from the start."""
         counts = self.start if given is None else tuple(map(self.cells.total, given))
-        if self.halving is not None:
-            keys = (Stream.START.of(self.key, species) for species in range(len(counts)))
-            counts = tuple(
-                scattered(derive_key(key, replicate), n.sum(dtype=jnp.int32), chances, len(n))
-                for key, n, chances in zip(keys, counts, self.halving, strict=True)
-            )
+        counts = counts if self.halving is None else self._scattered(replicate, counts)
         entered = (
             wide.from_int32(n.sum(dtype=jnp.int32)) if self.gains and absorbs else None
             for n, absorbs in zip(counts, self.absorbs, strict=True)
@@ -130,6 +130,25 @@ class Walker(eqx.Module):
         """As `observe` takes them."""
         return packed(self.names, (counts * self.density_of_one for counts in at_sites))
 
+    def _scattered(self, replicate: Array, counts: tuple[Array, ...]) -> tuple[Array, ...]:
+        assert self.shares is not None and self.halving is not None
+        jostling = self.mover.jostling if isinstance(self.mover, Stepper) else None
+        occupants, drawn = jostling.transport.occupants if jostling else (), []
+        free = unshared = counts[0] if jostling is None or jostling.room is None else jostling.room
+        for species, (n, share) in enumerate(zip(counts, self.shares, strict=True)):
+            key, total = (
+                derive_key(Stream.START.of(self.key, species), replicate),
+                n.sum(dtype=jnp.int32),
+            )
+            if species in occupants:
+                drawn.append(
+                    filled(key, total, share / jnp.maximum(unshared, share).clip(1e-30), free)
+                )
+                free, unshared = free - drawn[-1], unshared - share
+            else:
+                drawn.append(scattered(key, total, self.halving[species], len(n)))
+        return tuple(drawn)
+
     def _at_sites(self, key: Key, counts: Array) -> Array:
         """The particles of a cell on a periodic seam each pick one of its sites, by volume."""
         at_sites, copies = self.cells.to_sites(counts), self.cells.copies
@@ -159,16 +178,24 @@ def _prepare(
     if mover is None or not is_chain:
         one = mass / cells.total(volumes)
         reactions = dynamics.kinetics and ReactionDraws(dynamics.kinetics, one)
-        moves = tuple(Moves.of(each, one) for each in species)
-        mover = Stepper(moves, reactions)
+        jostling = dynamics.transport and Jostling.of(dynamics.transport, one)
+        # An occupant's births need room, so they are drawn with its moves.
+        occupants = dynamics.transport.occupants if dynamics.transport else ()
+        own = (
+            dataclasses.replace(t, births=None) if k in occupants else t
+            for k, t in enumerate(species)
+        )
+        moves = tuple(Moves.of(each, one) for each in own)
+        mover = Stepper(moves, reactions, jostling)
         if leaper is not None:
             mover = Alternator(leaper, Stepper(moves, None), reactions, lists)
-    shares = release.shares
+    shares = None if release.shares is None else tuple(map(cells.total, release.shares))
     return Walker(
         cells,
         mover,
         tuple(map(cells.total, release.counts)),
-        None if shares is None else tuple(halving_chances(cells.total(each)) for each in shares),
+        shares,
+        None if shares is None else tuple(map(halving_chances, shares)),
         mass / volumes,
         jnp.where(legs > 0, Stream.LEG.of(root, legs), root),
         dynamics.names,
