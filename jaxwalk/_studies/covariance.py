@@ -158,8 +158,8 @@ def walk_covariance(
     count = len(weights)
     carry = tuple(jnp.zeros((count, cells.count)) for _ in starts), jnp.zeros((count, count))
     (worths, total), _ = lax.scan(jax.checkpoint(undo), carry, jnp.arange(len(ends)), reverse=True)
-    for start, worth in zip(starts, worths, strict=True) if scattered else ():
-        total += _gram([scattering(start * cells.volumes, worth)])
+    for counts, worth in zip(noise.scattered(starts), worths, strict=True) if scattered else ():
+        total += _gram([scattering(counts, worth)])
     return Spread((total + total.T) / 2, scales, densities, course, last.fault)
 
 
@@ -191,7 +191,7 @@ def _undo_segment(
         buffers = written(values, buffers)
         moved = noise.moved(buffers, step)
         after = _if(step < end, noise.reacted(moved, step), values)
-        return (after, buffers), (values, field.kinetics and moved)
+        return (after, buffers), (values, moved if field.interacts else None)
 
     def undo(carry: tuple, recorded: tuple) -> tuple[tuple, None]:
         (after, buffers, total), (step, (values, moved)) = carry, recorded

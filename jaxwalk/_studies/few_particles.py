@@ -9,9 +9,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._interactions.kinetics import Kinetics
+from .._interactions.system import has_transport
+from .._interactions.transport import Transport
 from .._model.model import Model
 from .._support.checks import warn
-from .._support.tracing import is_traced
+from .._support.tracing import is_traced, on_host
 from .._support.types import Numbers
 
 # The approximation errs by about one over these counts.
@@ -28,6 +30,8 @@ def warn_of_few_particles(
     density_of_one: Array,
 ) -> None:
     """`course` holds each species' densities after these `steps`."""
+    if has_transport(model):
+        _warn_of_few_movers(model, course, density_of_one)
     known = lax.stop_gradient((kinetics, starts, course, steps, density_of_one))
     if kinetics is None or is_traced(known):
         return
@@ -48,6 +52,30 @@ def warn_of_few_particles(
                     f"particles, and its reactions are not linear. {_CHECK}"
                 )
                 return
+
+
+def _warn_of_few_movers(model: Model, course: Sequence[Array], one: Array) -> None:
+    """Exclusion alone, of one species, leaves the mean linear."""
+    if (known := on_host((model, course, one))) is None:
+        return
+    model, course, one = known
+    transport, last = Transport.of(model), [jnp.asarray(each[-1]) for each in course]
+    step = jnp.asarray(model.steps / 2)
+    first, second = (
+        transport.settings([k * u + (k - 1) * one for u in last], step) for k in (1, 2)
+    )
+    jostled = bool(model.reactions) or len(model.occupants) > 1
+    for k, setting in first.items():
+        same = jax.tree.all(jax.tree.map(np.array_equal, setting[:2], second[k][:2]))
+        nonlinear = not same or (setting.vacancy is not None and jostled)
+        shares = np.asarray(course[k], float) / one
+        crowd = (shares**2).sum() / max(shares.sum(), 1e-300)
+        if nonlinear and 0 < crowd < _FEWEST_ON_A_SITE:
+            warn(
+                f"The moves of {model.names[k]} depend on the densities, among about {crowd:.2g} "
+                f"particles a site. {_CHECK}"
+            )
+            return
 
 
 def warn_of_curved_summary(shifts: np.ndarray, std: np.ndarray, mean: np.ndarray) -> None:

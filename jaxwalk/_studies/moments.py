@@ -105,7 +105,7 @@ def predict_moments(
     one = as_device_array(mass / volume)
     run = compiled(_moments, split_loops=cells >= WORTH_SPLITTING)
     mean, shifts, spread = run(dynamics, starts, segments, observe, one, rounding == "random")
-    if model.reactions and not gives_nan(model):
+    if model.interacts and not gives_nan(model):
         mean, spread = raise_fault((mean, spread), spread.fault, model, walking=False)
 
     mean, relative, scales, one = _off_device((mean, spread.relative, spread.scales, one))

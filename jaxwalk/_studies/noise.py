@@ -130,11 +130,7 @@ def predict_noise(  # pyright: ignore[reportInconsistentOverload]
     model = on_walk_steps(model, exact, released.particle_mass)
     dynamics, schedule = model.dynamics(walking=True), schedule_for(model.problem, times)
     frames, cells = len(schedule.stops), dynamics.species[0].cells
-    held = (
-        0
-        if dynamics.kinetics is None
-        else probes * sum(len(t.moving) + 8 for t in dynamics.species)
-    )
+    held = 0 if not model.interacts else probes * sum(len(t.moving) + 8 for t in dynamics.species)
     require_memory(
         (64 * frames * len(exact) + 8 * held) * model.lattice.num_sites,
         f"Noise at {frames:,} times from {probes:,} probes",
@@ -150,7 +146,7 @@ def predict_noise(  # pyright: ignore[reportInconsistentOverload]
         for n, u in zip(counts, exact, strict=True)
     ]
     volumes, split = as_device_array(grid.relative_volumes()), cells.count >= WORTH_SPLITTING
-    if dynamics.kinetics is None:
+    if not model.interacts:
         estimate, found = compiled(_of_a_chain, split_loops=split), []
         for own, transitions, first in zip(model.chains, dynamics.species, starts, strict=True):
             course, keys = _course(own, schedule.stops), jax.random.split(key, probes)

@@ -31,8 +31,7 @@ class Probed(eqx.Module):
         cls, noise: StepNoise, values: BySpecies, scattered: bool, probes: int, key: PRNGKeyArray
     ) -> "Probed":
         def undo(worths: BySpecies) -> tuple[BySpecies, list[Outcome]]:
-            counts = (u * noise.cells.volumes for u in values)
-            return worths, list(map(scattering, counts, worths))
+            return worths, list(map(scattering, noise.scattered(values), worths))
 
         zeros = cls(tuple(values), tuple(jnp.zeros((probes, len(u))) for u in values))
         return cls(zeros.values, zeros._pushed(noise, undo, key)) if scattered else zeros

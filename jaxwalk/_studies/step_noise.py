@@ -7,7 +7,7 @@ and counts are densities times that volume, so variances lack the density of one
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,6 +17,9 @@ from jaxtyping import Array, Float
 
 from .._chain.cells import Cells
 from .._chain.stencil import Stencil, expectation_stencil
+from .._interactions.crowding import for_each_move, newborn, newborns_moves
+from .._interactions.modulation import Modulation, total
+from .._interactions.transport import Transport
 from .._model.model import Dynamics
 from .._solving.field import Field, added, non_negative
 
@@ -40,22 +43,18 @@ class StepNoise(eqx.Module):
         expectations = tuple(map(expectation_stencil, dynamics.species))
         return cls(Field.of(dynamics), expectations, dynamics.species[0].cells)
 
-    def chances(self, values: BySpecies, step: Array) -> Sequence[Stencil]:
-        """By species, this step's chances: of each move as a pull, and of removal as a loss."""
-        return self.expectations
-
     def moved(self, padded: BySpecies, step: Array) -> BySpecies:
         """The densities between a step's moves and its reactions."""
         return list(map(Stencil.step, self.field.stencils, padded))
 
     def reacted(self, moved: BySpecies, step: Array) -> BySpecies:
-        return added(moved, self.field.reactions(moved, step))
+        return added(moved, self.field.interactions(moved, step))
 
     def before_moves(
         self, values: BySpecies, padded: Sequence[Array], step: Array
     ) -> tuple[BySpecies, list[Outcome]]:
         """The worth before the moves and births, from the padded one after; and their outcomes."""
-        volumes, chances, outcomes = self.cells.volumes, self.chances(values, step), []
+        volumes, chances, outcomes = self.cells.volumes, self.expectations, []
         worths = list(map(Stencil.read, chances, padded))
         changes = list(map(Stencil.change, chances, padded))
         for k, stencil in enumerate(chances):
@@ -64,26 +63,45 @@ class StepNoise(eqx.Module):
             outcomes += _multinomial(values[k] * volumes, each, changes[k])
             if (births := self.field.stencils[k].source) is not None:
                 outcomes.append(Outcome(births * volumes, worths[k]))
-        if chances is not self.expectations:
-            # Where chances depend on the densities, a particle also changes the others' moves.
-            _, by_values = jax.vjp(
-                lambda u: list(map(Stencil.change, self.chances(u, step), padded)), tuple(values)
-            )
-            (indirect,) = by_values([u * volumes for u in values])
-            changes = added(changes, [each / volumes for each in indirect])
         return added(worths, changes), outcomes
 
     def before_reactions(
         self, moved: BySpecies, worths: BySpecies, step: Array
     ) -> tuple[BySpecies, list[Outcome]]:
-        """The worth before the reactions, from the one after; and their outcomes."""
-        if (kinetics := self.field.kinetics) is None:
-            return worths, []
-        volumes, amounts = self.cells.volumes, list(map(non_negative, moved))
-        changes, by_values = jax.vjp(lambda u: self.field.reactions(u, step), tuple(moved))
+        """The worth before modulated moves and reactions, from the one after; and outcomes."""
+        if (transport := self.field.transport) is None:
+            return self._before_events(moved, worths, step)
+
+        def carried(values: BySpecies) -> list:
+            return transport.changes(transport.in_step(values, step), values)
+
+        worths, reacting = self._before_events(added(moved, carried(moved)), worths, step)
+        moving = _modulated(transport, moved, worths, step)
+        return self._before(carried, moved, worths), reacting + moving
+
+    def scattered(self, values: BySpecies) -> list[Array]:
+        """The variance of each count in a random start, were its total not fixed."""
+        counts, transport = [u * self.cells.volumes for u in values], self.field.transport
+        for k in transport.occupants if transport else ():
+            assert transport is not None
+            counts[k] *= transport.vacancy([u * (s == k) for s, u in enumerate(values)])
+        return counts
+
+    def _before(self, changing: Callable, values: BySpecies, worths: BySpecies) -> BySpecies:
+        """The worth before `changing(values)` is added to them."""
+        volumes, (changes, by_values) = self.cells.volumes, jax.vjp(changing, tuple(values))
         (more,) = by_values(
             [None if c is None else w * volumes for c, w in zip(changes, worths, strict=True)]
         )
+        return added(worths, [each / volumes for each in more])
+
+    def _before_events(
+        self, moved: BySpecies, worths: BySpecies, step: Array
+    ) -> tuple[BySpecies, list[Outcome]]:
+        if (kinetics := self.field.kinetics) is None:
+            return worths, []
+        volumes, amounts = self.cells.volumes, list(map(non_negative, moved))
+        transport = self.field.transport
         free = [
             w if held is None else jnp.where(held, 0, w)
             for w, held in zip(worths, kinetics.held, strict=True)
@@ -93,6 +111,10 @@ class StepNoise(eqx.Module):
         for reaction, count in zip(kinetics.stoichiometries, events, strict=True):
             first, *others = (by * w for by, w in zip(reaction.change, free, strict=True) if by)
             effect, uses = sum(others, first), reaction.uses
+            if transport and (species := newborn(reaction, transport.occupants)) is not None:
+                moves, vacancy = newborns_moves(transport, reaction), transport.vacancy(moved)
+                outcomes += _placed(moves, count * volumes, effect, free[species], vacancy)
+                continue
             if not uses:
                 outcomes.append(Outcome(count * volumes, effect))
                 continue
@@ -105,13 +127,50 @@ class StepNoise(eqx.Module):
         for amount, each in zip(amounts, rivals, strict=True):
             mean = sum((p * by for p, by in each), jnp.zeros(()))
             outcomes += _multinomial(amount * volumes, each, mean)
-        return added(worths, [each / volumes for each in more]), outcomes
+        return self._before(lambda u: self.field.reactions(u, step), moved, worths), outcomes
 
 
 def scattering(counts: Float[Array, " cells"], worths: Float[Array, "... cells"]) -> Outcome:
     """Of a start whose fixed total is scattered at random about these counts."""
-    total = jnp.where(counts.any(), counts.sum(), 1)
-    return Outcome(counts, worths - (worths * counts).sum(axis=-1, keepdims=True) / total)
+    whole = jnp.where(counts.any(), counts.sum(), 1)
+    return Outcome(counts, worths - (worths * counts).sum(axis=-1, keepdims=True) / whole)
+
+
+def _modulated(
+    transport: Transport, values: BySpecies, worths: BySpecies, step: Array
+) -> list[Outcome]:
+    found, volumes, outcomes = transport.in_step(values, step), transport.cells.volumes, []
+    # Movers compete for a free place as moves do for a particle, which lessens their effects alike.
+    filling = jnp.zeros_like(volumes)
+    for k in found.keys() & transport.occupants:
+        moves, chances = transport.moving[k], found[k][0]
+        sources = zip(chances.back, moves.far(values[k]), moves.far(worths[k]), strict=True)
+        filling += (
+            total([back * u * (worths[k] - w) for back, u, w in sources]) * transport.per_room
+        )
+    for k, (chances, (*_, vacancy)) in found.items():
+        moves, worth, out = transport.moving[k], worths[k], chances.out
+        there = moves.far(worth if vacancy is None else worth - filling / 2)
+        out = out if vacancy is None else map(jnp.multiply, out, moves.far(vacancy))
+        each = [Outcome(chance, w - worth) for chance, w in zip(out, there, strict=True)]
+        each += [] if chances.taken is None else [Outcome(chances.taken, -worth)]
+        outcomes += _multinomial(values[k] * volumes, each, total([p * by for p, by in each]))
+        if chances.given is not None:
+            given = jnp.where(transport.held.get(k, False), 0, chances.given)
+            outcomes.append(Outcome(given * volumes * (1 if vacancy is None else vacancy), worth))
+    return outcomes
+
+
+def _placed(
+    moves: Modulation | None, count: Array, effect: Array, worth: Array, vacancy: Array
+) -> list[Outcome]:
+    """Of a reaction whose newborn needs room. `effect` is as if it stayed."""
+    if moves is None:
+        return [Outcome(count * vacancy, effect)]
+    each, stuck = for_each_move(moves)
+    places = zip(moves.out, moves.far(vacancy), moves.far(worth), strict=True)
+    sent = [Outcome(count * each * out * free, effect + w - worth) for out, free, w in places]
+    return [*sent, Outcome(count * stuck * vacancy, effect)]
 
 
 def _multinomial(trials: Array, outcomes: Sequence[Outcome], mean: Array) -> list[Outcome]:

@@ -23,7 +23,7 @@ def on_walk_steps(model: Model, starts: Sequence[Numbers], particle_mass: Number
         # A whole number of steps may come back from float32 a little larger.
         needs = [(c.problem, float(fastest_rate(c.transitions)) * (1 - 5e-7)) for c in known.chains]
         steps = max(chain_steps(*each) for each in needs).number
-        model = model.with_steps(max(steps, round_steps(steps)) if model.reactions else steps)
+        model = model.with_steps(max(steps, round_steps(steps)) if model.interacts else steps)
     return walkable_steps(model, starts, particle_mass).model
 
 

@@ -96,7 +96,7 @@ class Predictor(eqx.Module):
             if not jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
                 digest.update(np.asarray(value).tobytes())
         if tolerance is None and not (
-            outline.steps and (outline.steps_given or not outline.reactions)
+            outline.steps and (outline.steps_given or not outline.interacts)
         ):
             tolerance = _TOLERANCE
         return cls(function, observe, layout, tolerance, digest.hexdigest()), outline
