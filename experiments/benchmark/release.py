@@ -1,6 +1,7 @@
 """Today's jaxwalk beside the last release, which is taken from the repository's history."""
 
 import contextlib
+import functools
 import importlib
 import multiprocessing
 import sys
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from common import print_header, print_row, unpack_release
 
+from benchmark.brains import Brain
 from benchmark.timing import CORES, KEY, race, seconds
 
 RELEASE = "0.2.0"
@@ -26,6 +28,18 @@ def release_on_the_path():
         sys.path.append(folder)
         yield
         sys.path.remove(folder)
+
+
+def _logistic(jw, chain, growth):
+    reactions = [jw.Reaction("A -> 2 A", growth), jw.Reaction("2 A -> A", growth)]
+    return jw.react({"A": chain}, reactions, steps=chain.steps)
+
+
+def _logistic_loss(jw, chain):
+    def loss(growth, start):
+        return jnp.mean(jw.solve(_logistic(jw, chain, growth), {"A": start})["A"].density ** 2)
+
+    return loss
 
 
 def warm_cases(jw):
@@ -49,6 +63,14 @@ def warm_cases(jw):
         compiled = jax.jit(jax.grad(loss))
         return lambda: compiled(tensor)
 
+    def reacting(differentiated):
+        chain, start = jw.discretize(square, 0.02, duration=1.0, steps=1000), jw.initial.box(square)
+        loss = _logistic_loss(jw, chain)
+        if differentiated:
+            return functools.partial(jax.jit(jax.grad(loss)), 1.0, start)
+        system = _logistic(jw, chain, 1.0)
+        return lambda: jw.solve(system, {"A": start})["A"].density
+
     chain, start = jw.discretize(figure, tensor, duration=1.0), jw.initial.box(figure)
     return {
         "`walk`, the figure": walk(figure, tensor, 2332),
@@ -58,6 +80,8 @@ def warm_cases(jw):
         "`solve`": lambda: jw.solve(chain, start),
         "a gradient by the tensor": gradient(figure, tensor, 2332),
         "a gradient by a field": gradient(square, smooth, 2400, max_anisotropy=10),
+        "`solve`, logistic growth": reacting(False),
+        "its gradient by the rate": reacting(True),
     }
 
 
@@ -101,6 +125,12 @@ def _first_call(package, case):
                 jw.discretize(lattice, 0.05, duration=0.4), jw.initial.box(lattice), **options
             )
         )
+    if "reacting" in case:
+        brain = Brain((48,) * 3)
+        lattice = jw.Lattice("rectangular", brain.lattice.size, brain.lattice.intervals)
+        chain = jw.discretize(lattice, brain.tensors, duration=3.0, steps=300, mask=brain.mask)
+        gradient = jax.jit(jax.grad(_logistic_loss(jw, chain), (0, 1)))
+        return seconds(lambda: gradient(1.0, brain.start))
     gradient = _gradient(jw, *((3, 15, True, 60) if "field" in case else (2, 30, False, 100)))
     return seconds(lambda: gradient("jit" in case))
 
@@ -114,6 +144,7 @@ def first_calls():
         "a gradient under jit",
         "a fit",
         "a gradient by a 16^3 field, under jit",
+        "a reacting gradient in a masked 48^3 field, under jit",
     ]
     options = {"mp_context": multiprocessing.get_context("spawn"), "max_tasks_per_child": 1}
     with release_on_the_path(), ProcessPoolExecutor(1, **options) as pool:
