@@ -7,7 +7,9 @@ import numpy as np
 from scipy import special
 
 from .._chain.stencil import density_stencil
+from .._geometry.tensor import as_device_array
 from .._interactions.faults import MOST_PARTICLES
+from .._interactions.kinetics import Kinetics
 from .._interactions.system import has_transport
 from .._model.model import Model
 from .._sampling.alias import WIDEST
@@ -27,6 +29,9 @@ _MOST_POOLED, _MOST_A_CELL = 2**28, 256
 # A population that can grow is taken to average at most this many times its start. Yet its cost is
 # reckoned as at least this part of stepping's, lest it go long without a pause.
 _GROWTH, _LEAST_PART = 30, 1 / 64
+# Particles that share a site stay together for a whole reaction step, where steps would part them.
+# That shifts rates by about the chance that a pair reacts in the added time, which is kept to this.
+_PAIR_CHANCE = 0.01
 
 
 class Workload(NamedTuple):
@@ -116,6 +121,9 @@ class _Planner:
         self._longest = int(self._gaps.max())
         if model.reactions:
             self._longest = min(self._longest, workload.moves_per_reaction_step)
+            pair = _pair_chance(model, float(workload.density_of_one.min()))
+            if pair * (self._longest - 1) > _PAIR_CHANCE:
+                self._longest = 1 + int(_PAIR_CHANCE / pair)
         cells = model.chains[0].transitions.cells
         self._cells = cells.count
         self._occupied = np.unique(np.asarray(cells.of_site)[workload.occupied[0] > 0])
@@ -229,6 +237,25 @@ class _Planner:
                 f"overflow. Raise particle_mass, or shorten the stride."
             )
         return plan
+
+
+def _pair_chance(model: Model, density_of_one: float) -> float:
+    """The most that one more particle on its site changes a particle's chances in a step."""
+    kinetics = Kinetics.of(model)
+
+    def chances(count: int) -> list[np.ndarray]:
+        density = count * density_of_one
+        everywhere = [as_device_array(np.full(kinetics.cells.count, density))] * len(model.chains)
+        rates = kinetics.rates_at(everywhere, as_device_array(0))
+        return [
+            np.asarray(rate, float) * count ** max(order - 1, 0) * density_of_one ** (order - 1)
+            for rate, order in zip(
+                rates, (sum(r.takes) for r in kinetics.stoichiometries), strict=True
+            )
+        ]
+
+    changes = sum(abs(two - one) for one, two in zip(chances(1), chances(2), strict=True))
+    return float(np.nan_to_num(changes).max()) * model.time_step
 
 
 def _bytes(plan: Plan) -> float:

@@ -85,6 +85,16 @@ def test_auto_leaps_as_far_as_the_reactions_allow():
     assert plan(decaying(5.0), {"A": 0.2}).stride == 1
 
 
+@pytest.mark.parametrize(
+    "reaction", [jw.Reaction("2 A -> A", 0.03), jw.Reaction("A ->", lambda u, t: 0.03 * u["A"])]
+)
+def test_a_pair_on_one_site_limits_the_stride(reaction):
+    """Its chance is 0.003% in a step. The mean density, and so the mean rate, is far lower."""
+    system = jw.react({"A": chain(steps=60_000, boundary="periodic")}, [reaction])
+    with pytest.raises(ValueError, match="allow at most 334"):
+        plan(system, {"A": 0.2}, stride=400)
+
+
 def test_given_steps_keep_a_reaction_step_after_each():
     system = decaying(steps=600)
     assert plan(system, {"A": 0.2}).method == "step"
