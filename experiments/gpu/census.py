@@ -48,6 +48,22 @@ class Module:
             if each.kind == "while" and any(mark in each.rest for mark in marks)
         ]
 
+    def loops_in(self, scope):
+        """The bodies of all loops within this `jax.named_scope`, each less the loops inside it."""
+        bodies = [
+            self._called(each, "body")
+            for computation in self._computations.values()
+            for each in computation.values()
+            if each.kind == "while" and f"/{scope}/" in each.rest
+        ]
+        return [
+            {
+                name: each._replace(kind="tuple") if each.kind == "while" else each
+                for name, each in body.items()
+            }
+            for body in bodies
+        ]
+
     def launches(self, body):
         """The names of the kernels and copies in one turn."""
         assert not any(each.kind in ("while", "conditional") for each in body.values()), "it waits"

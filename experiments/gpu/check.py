@@ -47,6 +47,7 @@ class Case(NamedTuple):
     limit: Cost
     replicates: int = 1
     steps_a_turn: int = 1
+    scope: str | None = None  # of its loops, if their length is not known
 
 
 def walk(model, start, limit, replicates=1000, **options):
@@ -83,6 +84,16 @@ def reacting(intervals=100):
     return walk(system, start, Cost(14, 1 / 64, 120, 40), particles=449_450)
 
 
+def listing(intervals=100):
+    """So few replicates that the list is one block. Its loops wait for the host in every leap."""
+    logistic = [jw.Reaction("A -> 2 A", 1.0), jw.Reaction("2 A -> A", 1e-4)]
+    system = jw.react({"A": unchecked_figure(intervals)}, logistic)
+    particles = system.lattice.num_sites // 10 + 1
+    options = {"method": "leap", "stride": 8, "rounding": "random", "particles": particles}
+    case = walk(system, {"A": 1.0}, Cost(12, 2.5, 60, 90), replicates=100, **options)
+    return case._replace(scope="pool")
+
+
 def field(intervals=19):
     lattice = unit_box(intervals, ndim=3)
     fibres = np.cos(2 * np.asarray(lattice.points)[..., [1, 2, 0]])
@@ -115,6 +126,7 @@ CASES = {
     "`walk`": stepping,
     "`walk`, leaping 8 steps, 1 a site": leaping,
     "`walk`, logistic growth": reacting,
+    "`walk`, logistic growth in a list, leaping 8 steps": listing,
     "`walk`, a 3D field": field,
     "`solve`": solve,
     "its gradient": gradient,
@@ -158,6 +170,7 @@ def measure(case, measured, card, waits):
     compiled = jax.jit(measured).lower(shape).compile()
     module, sites = Module(compiled.as_text()), case.model.lattice.num_sites * case.replicates
     loops = module.loops(LONGEST_RUN, LONGEST_RUN // 2)  # An adjoint's blocks go in pairs of steps.
+    loops = module.loops_in(case.scope) if case.scope else loops
     assert loops, "no loop runs without the host"
     return Cost(
         sum(len(module.launches(body)) for body in loops) / case.steps_a_turn,
