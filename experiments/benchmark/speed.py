@@ -9,7 +9,7 @@ import sys
 
 import jax
 
-from benchmark import brains, densities, leaps, reactions, release, stationary, walks
+from benchmark import brains, densities, growth, leaps, reactions, release, stationary, walks
 from benchmark.timing import CORES
 
 SECTIONS = {
@@ -24,6 +24,7 @@ SECTIONS = {
         brains.brains,
         densities.moments,
         reactions.reactions,
+        growth.growth,
         stationary.stationary,
         release.release,
         release.first_calls,
