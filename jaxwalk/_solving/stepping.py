@@ -105,9 +105,11 @@ def _stretch(field: Field, state: State, first: Array, steps: Array | int) -> St
 def alternate(step: Callable[[Array, T, T, Array | bool], T], buffers: T, count: Array | int) -> T:
     """`count` of `step(index, source, target, active)`. Two buffers take turns, uncopied."""
 
+    in_pairs = isinstance(count, int) and count % 2 == 0
+
     def two_steps(pair: Array, both: tuple[T, T]) -> tuple[T, T]:
         odd = step(2 * pair, both[0], both[1], True)
-        return step(2 * pair + 1, odd, both[0], 2 * pair + 1 < count), odd
+        return step(2 * pair + 1, odd, both[0], in_pairs or 2 * pair + 1 < count), odd
 
     repeat = lax.fori_loop if isinstance(count, int) else loop
     return repeat(0, (count + 1) // 2, two_steps, (buffers, buffers))[0]
@@ -217,13 +219,13 @@ class _Sweep:
             sums, by_odd = self._undo(by_even, by_odd, *later, step + 1, sums)
             earlier = self._read(odd, pair), after_even and self._read(after_even, pair)
             sums, by_even = self._undo(by_odd, by_even, *earlier, step, sums)
-            totals = []
+            totals, counted = [], (step < self._end if self._whole else True, step + 1 < self._end)
             for k, (stencil, total) in enumerate(zip(stencils, sums.stencils, strict=True)):
                 products = [
-                    stencil.derivatives(
-                        jnp.where(own < self._end, stencil.read(by[k]), 0), before[k], at[k]
+                    stencil.derivatives(jnp.where(active, stencil.read(by[k]), 0), before[k], at[k])
+                    for active, by, before in zip(
+                        counted, (by_even, by_odd), (even, odd), strict=True
                     )
-                    for own, by, before in ((step, by_even, even), (step + 1, by_odd, odd))
                 ]
                 totals.append(stencil_sums(total, *products))
             return [by_even, by_odd, sums.with_stencils(totals)]
@@ -241,7 +243,9 @@ class _Sweep:
     ) -> tuple[Buffers, Buffers | None]:
         field, here = self._field, self._places(at)
         parts = zip(field.stencils, source, here, strict=True)
-        values = [stencil.step(buffer, step < self._end, at) for stencil, buffer, at in parts]
+        # One step of moves past the end is harmless, since its adjoint is zero.
+        active = step < self._end if self._whole or moved is not None else True
+        values = [stencil.step(buffer, active, at) for stencil, buffer, at in parts]
         if moved is not None:
             moved = list(map(Stencil.write, field.stencils, values, moved, here))
             values = self._read(moved, at)
