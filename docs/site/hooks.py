@@ -64,7 +64,9 @@ def linked_to_reference(code: re.Match[str]) -> str:
 
 
 def on_page_content(content: str, **_: object) -> str:
-    """Typesets GitHub's two forms of mathematics, a `math` block and $`...`$, as MathML."""
+    # A package's floor matters only to contributors.
+    content = re.sub(r"<p>Floor \d+\.</p>", "", content)
+    # GitHub's two forms of mathematics: a `math` block, and $`...`$ in a line.
     content = re.sub(
         r'<pre class="math"><code>(.*?)</code></pre>',
         lambda block: f'<div class="equation">{mathml(block[1], "block")}</div>',
@@ -72,6 +74,11 @@ def on_page_content(content: str, **_: object) -> str:
         flags=re.S,
     )
     return re.sub(r"\$<code>([^<]*)</code>\$", lambda span: mathml(span[1], "inline"), content)
+
+
+def on_post_page(output: str, page: Page, **_: object) -> None:
+    if remote := re.search(r'<(script|link|img)\b[^>]*\b(src|href)="(https?:)?//[^"]*', output):
+        raise ValueError(f"{page.file.src_uri} would need a network to read: {remote[0]}")
 
 
 def mathml(escaped_latex: str, display: str) -> str:

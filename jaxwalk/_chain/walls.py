@@ -15,8 +15,10 @@ class AbstractWall(eqx.Module):
 class Fixed(AbstractWall):
     """A Dirichlet condition: the density on the wall is `value`. `"absorbing"` is `Fixed(0)`.
 
-    With `where`, a boolean site array or function of position, only the wall's sites at which it is
-    true are fixed, and the rest of the wall is no-flux. It cannot be traced.
+    Attributes:
+        value: a number, a site array or a function of position.
+        where: optionally, a boolean site array or function of position. Only the wall's sites at
+            which it is true are fixed, and the rest of the wall is no-flux. It cannot be traced.
     """
 
     value: Coefficient
@@ -28,6 +30,9 @@ class Flux(AbstractWall):
     """A Neumann condition: mass enters at `inflow` per unit area and time.
 
     It is the whole flux, that of the drift included. `"no-flux"` is `Flux(0)`.
+
+    Attributes:
+        inflow: a number, a site array or a function of position.
     """
 
     inflow: Coefficient
@@ -38,6 +43,10 @@ class Robin(AbstractWall):
     """A Robin condition: the whole flux out of the wall is `rate * (u - outside)`.
 
     With `rate` the drift's outward speed, it is the wall `"outflow"`.
+
+    Attributes:
+        rate: the wall's permeability: a number, a site array or a function of position.
+        outside: the density beyond the wall, given in the same way; by default zero.
     """
 
     rate: Coefficient
