@@ -5,7 +5,7 @@ PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 CUDA_COMPILER := $(VENV)/cuda-compiler
 EXPERIMENT := PYTHONPATH=experiments $(BIN)/python -m
 
-.PHONY: demo test test-slow test-all lint bench gpu-check reproduce studies notebooks docs
+.PHONY: demo test test-slow test-all lint bench gpu-check reproduce studies notebooks docs tutorial
 
 demo: $(VENV)/.has-nifti
 	$(BIN)/jaxwalk demo
@@ -46,6 +46,9 @@ notebooks: $(VENV)/.has-dev
 
 docs: $(VENV)/.has-docs
 	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
+
+tutorial: $(VENV)/.has-nifti
+	$(EXPERIMENT) tutorial
 
 # Installs the package with one extra, and again whenever pyproject.toml changes.
 $(VENV)/.has-%: pyproject.toml
