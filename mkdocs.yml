@@ -12,6 +12,7 @@ watch: [README.md, jaxwalk]
 nav:
   - Home: index.md
   - Getting started:
+      - tutorial.md
       - gallery.md
       - notebooks/README.md
       - peers.md
@@ -21,6 +22,7 @@ nav:
       - fields.md
       - walls.md
       - reactions.md
+      - crowding.md
   - Running:
       - tolerance.md
       - stationary.md
