@@ -17,6 +17,7 @@ from .._interactions.faults import Fault
 from .._interactions.kinetics import Kinetics, non_negative
 from .._interactions.transport import Transport
 from .._model.model import Dynamics
+from .._support.platforms import unfused
 from .._support.progress import Meter
 
 # By species: what its chain has removed from each cell, where that is counted.
@@ -112,7 +113,10 @@ class Field(eqx.Module):
         """What the modulated moves add, and then the reactions."""
         if (transport := self.transport) is None:
             return self.reactions(values, step, marking)
-        moves = transport.changes(transport.in_step(values, step), values, marking)
+        values = unfused(lambda: list(values), step)
+        moves = unfused(
+            lambda: transport.changes(transport.in_step(values, step), values, marking), step
+        )
         return list(added(moves, self.reactions(added(values, moves), step, marking)))
 
     def changes(self, events: Sequence[Array], values: Sequence[Array]) -> list:

@@ -48,7 +48,7 @@ class Jostling(eqx.Module):
     def moved(self, key: Key, state: State, step: Array) -> State:
         transport, one, before = self.transport, self.density_of_one, state.counts
         densities = [n * one for n in before]
-        found = transport.in_step(densities, step)
+        found = unfused(lambda: transport.in_step(densities, step), step)
         state = state._replace(fault=self._inspected(state.fault, found, densities, step))
         free, expected = self._free(before), jnp.zeros_like(one)
         for species, (chances, _) in found.items():
