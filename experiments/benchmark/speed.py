@@ -9,7 +9,18 @@ import sys
 
 import jax
 
-from benchmark import brains, densities, growth, leaps, reactions, release, stationary, walks
+from benchmark import (
+    brains,
+    crowding,
+    densities,
+    growth,
+    leaps,
+    reactions,
+    release,
+    stationary,
+    tolerance,
+    walks,
+)
 from benchmark.timing import CORES
 
 SECTIONS = {
@@ -25,6 +36,8 @@ SECTIONS = {
         densities.moments,
         reactions.reactions,
         growth.growth,
+        tolerance.tolerance,
+        crowding.crowding,
         stationary.stationary,
         release.release,
         release.first_calls,
