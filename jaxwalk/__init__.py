@@ -7,4 +7,4 @@ import lazy_loader as _lazy_loader
 
 # The names are listed in __init__.pyi and load on first use, so `jaxwalk --help` needs no JAX.
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
-__version__ = "0.2.0"
+__version__ = "0.3.0"
