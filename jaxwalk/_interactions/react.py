@@ -39,7 +39,7 @@ def react(
     capacity: Values | None = None,
     occupants: Iterable[str] | None = None,
 ) -> System:
-    """Species that each move by their own chain, and react after every step.
+    """A reaction-diffusion model: species that each move by their own chain, and interact.
 
     Args:
         species: a chain for each name, all on one lattice and duration; or None for a species
