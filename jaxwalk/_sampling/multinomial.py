@@ -111,7 +111,9 @@ def scattered(key: Key, total: Array, chances: Chance, n: int) -> Int32[Array, "
     def split(counts: Array, inputs: tuple[Array, Chance]) -> tuple[Array, None]:
         level, chance = inputs
         counts = counts[:nodes]
-        first = binomial(Variate.of(random_row(key, 0, level, nodes)), counts, chance)
+        words = unfused(lambda: random_row(key, 0, level, nodes), level)
+        variate = unfused(lambda: Variate.of(words), level)
+        first = unfused(lambda: binomial(variate, counts, chance), level)
         return jnp.stack([first, counts - first], axis=1).reshape(-1), None
 
     root = jnp.zeros(2 * nodes, jnp.int32).at[0].set(total)
