@@ -35,6 +35,7 @@ def rough():
         (lambda: small_chain(steps=141), {"method": "leap", "stride": 4}),
         (rough, {"rounding": "random"}),
         (growth, {}),
+        (growth, {"method": "leap", "particles": 5, "rounding": "random"}),
     ],
 )
 def test_an_accelerators_form_gives_the_cpus_counts(make, options):
