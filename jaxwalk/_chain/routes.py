@@ -120,7 +120,8 @@ class Table(AbstractRoutes):
         unit = count // 32 + 1
         spill = _idle_moves(slots, count, (len(cell) // unit + 1) * unit)
         spill[:, : len(cell)] = busy + slot, cell, np.asarray(targets)[busy + slot, cell]
-        return cls(*jax.device_put((targets, back)), busy, jax.device_put(spill))
+        targets, back, spill = jax.device_put((targets, back, spill))
+        return cls(targets, jnp.asarray(back), busy, spill)
 
     @property
     def is_large(self) -> bool:
