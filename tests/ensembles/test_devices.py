@@ -27,10 +27,18 @@ def ensembles(checkpoint=None):
     }
 
 
-def in_another_python(set_up, path, devices, checkpoint=None):
+def colonies(checkpoint=None):
+    chain = small_chain(intervals=16)
+    system = jw.react({"A": chain}, [jw.Reaction("A -> 2 A", 2.0)])
+    options = {"particles": 20, "rounding": "random", "key": KEY, "times": [0.1, 0.3]}
+    options |= {"replicates": 7, "method": "leap", "batch_size": 2, "checkpoint": checkpoint}
+    return {"counts": jw.walk(system, {"A": jw.initial.box(chain.lattice)}, **options)["A"].counts}
+
+
+def in_another_python(set_up, path, devices, checkpoint=None, run="ensembles"):
     script = (
         f"import jax, numpy; {set_up}; import test_devices; assert jax.device_count() > 1;"
-        f"numpy.savez({str(path)!r}, **test_devices.ensembles({checkpoint!r}))"
+        f"numpy.savez({str(path)!r}, **test_devices.{run}({checkpoint!r}))"
     )
     return start_python("-c", script, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES=str(devices))
 
@@ -51,6 +59,12 @@ def test_three_devices_give_the_same_ensemble_under_the_callers_own_mesh(tmp_pat
     mesh = "jax.set_mesh(jax.make_mesh((2,), ('own',)))"
     finish(in_another_python(mesh, tmp_path / "result.npz", devices=3))
     assert_identical(tmp_path / "result.npz", expected)
+
+
+@pytest.mark.slow
+def test_three_devices_give_the_same_lists_of_particles(tmp_path):
+    finish(in_another_python("pass", tmp_path / "result.npz", devices=3, run="colonies"))
+    assert_identical(tmp_path / "result.npz", colonies())
 
 
 def joining():
