@@ -25,6 +25,7 @@ def room_of(capacity: Array, density_of_one: Array, cells: Cells) -> Int32[Array
     return jnp.floor(exact + 0.5).clip(least, 2**30).astype(jnp.int32)
 
 
+@jax.ensure_compile_time_eval()
 def on_one_site(model: Model, start: Numbers) -> Array:
     """Each cell's mass, on its first site. Its copies on a periodic seam could each round up."""
     cells, volumes = model.chains[0].transitions.cells, model.lattice.volumes
@@ -34,6 +35,7 @@ def on_one_site(model: Model, start: Numbers) -> Array:
     return masses.reshape(volumes.shape) / volumes
 
 
+@jax.ensure_compile_time_eval()
 def checked_room(
     model: Model, counts: Sequence[Numbers] | Numbers | None, particle_mass: Numbers
 ) -> Numbers:
@@ -60,7 +62,7 @@ def checked_room(
         "In whole particles, the start is above the capacity at some site. Pass rounding='random', "
         "which keeps to each site's room, or start lower."
     )
-    return require(particle_mass, jax.vmap(cells.total)(occupying) <= room, message)
+    return require(particle_mass, cells.total(jnp.moveaxis(occupying, 0, -1)).T <= room, message)
 
 
 def filled(key: Key, total: Array, chances: Array, free: Array) -> Int32[Array, " cells"]:
