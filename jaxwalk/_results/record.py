@@ -54,8 +54,8 @@ class AbstractRecord(AbstractSaved):
     def _restored(cls: type[R], stored: dict[str, PyTree], lattice: Lattice | None) -> R:
         """From the arrays, settings, times and units that a file holds."""
         names = {field.name for field in dataclasses.fields(cls)}
-        fields = {k: v for k, v in (stored | {"lattice": lattice}).items() if k in names}
-        tuples = {k: tuple(fields[k]) for k in cls._settings if isinstance(fields[k], list)}
+        fields: dict = {k: v for k, v in (stored | {"lattice": lattice}).items() if k in names}
+        tuples: dict = {k: tuple(fields[k]) for k in cls._settings if isinstance(fields[k], list)}
         return cls(**fields | tuples)
 
 

@@ -45,6 +45,10 @@ def solve(chain: Chain, start: Values, **options: Unpack[SolveOptions]) -> Solut
 def solve(
     chain: System, start: Mapping[str, Values], **options: Unpack[SolveOptions]
 ) -> SystemResult: ...
+@overload
+def solve(
+    chain: Chain | System, start: Start, **options: Unpack[SolveOptions]
+) -> Solution | SystemResult: ...
 def solve(  # pyright: ignore[reportInconsistentOverload]
     chain: Chain | System,
     start: Start,

@@ -201,7 +201,7 @@ def _undo_segment(
             buffers = written(worths, buffers)
             worths, moving = noise.before_moves(values, buffers, step)
             outcomes = reacting + moving
-            counts, effects = [each.count for each in outcomes], [each.effect for each in outcomes]
+            counts, effects = [each.events for each in outcomes], [each.effect for each in outcomes]
             return _if(step < end, worths, after), buffers, counts, effects
 
         before, buffers, *parts = jax.vmap(one, out_axes=(0, 0, None, 0))(after, buffers)

@@ -75,7 +75,7 @@ def ensemble_gradient(
     checked_key(key)
     for name in step:
         one_of(name, "Each name in step", at, cutoff=0)
-        if np.ndim(at[name]) or not np.isfinite(real_array(at[name], f"at[{name!r}]")):
+        if (value := real_array(at[name], f"at[{name!r}]")).ndim or not np.isfinite(value):
             raise ValueError(f"at[{name!r}] must be one finite number, since it has a step.")
     steps = {name: positive_number(size, f"step[{name!r}]") for name, size in step.items()}
 
@@ -113,7 +113,9 @@ def ensemble_gradient(
                 f"{bias[name].flat[worst]:.2g}, more than the standard error of "
                 f"{errors[name].flat[worst]:.2g}. Halving the step quarters the bias."
             )
-    return EnsembleGradient(gradient, errors, bias, replicates)
+    return EnsembleGradient(
+        gradient=gradient, standard_errors=errors, bias=bias, replicates=replicates
+    )
 
 
 def _values(

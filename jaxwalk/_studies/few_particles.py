@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._interactions.kinetics import Kinetics
 from .._interactions.system import has_transport
@@ -32,7 +33,7 @@ def warn_of_few_particles(
     """`course` holds each species' densities after these `steps`."""
     if has_transport(model):
         _warn_of_few_movers(model, course, density_of_one)
-    known = lax.stop_gradient((kinetics, starts, course, steps, density_of_one))
+    known: PyTree = lax.stop_gradient((kinetics, starts, course, steps, density_of_one))
     if kinetics is None or is_traced(known):
         return
     crowds, nonlinear, founders = map(np.asarray, _crowds(*known))

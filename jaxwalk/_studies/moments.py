@@ -148,7 +148,8 @@ def _as_released(
     rounding: str,
 ) -> tuple[list[Array], Numbers]:
     """The rounded starts and the particle's mass, with the derivatives of unrounded ones."""
-    released = release(model, *inspectable((starts, particles, particle_mass)), rounding)
+    known, count, one = inspectable((starts, particles, particle_mass))
+    released = release(model, known, count, one, rounding)
     counts = released.counts if released.shares is None else released.shares
     volumes, mass = grid_of(model.lattice).volumes(), released.particle_mass
     rounded = [each * (mass / volumes) for each in counts]
@@ -180,7 +181,9 @@ def _moments(
     volumes = cells.to_sites(cells.volumes) * cells.site_share
     reach = jnp.sqrt(one) * jnp.where(volumes > 0, lax.rsqrt(volumes), 0)
     # From the host, since JAX's generator takes longer to compile than all the rest.
-    signs = np.random.default_rng(0).choice(np.int8([-1, 1]), (2, len(starts), *volumes.shape))
+    signs = np.random.default_rng(0).choice(
+        np.array([-1, 1], np.int8), (2, len(starts), *volumes.shape)
+    )
 
     def shift(densities: Sequence[Array]) -> Array:
         u = jnp.stack(densities)

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from scipy.interpolate import CubicSpline
 
 from .._chain.chain import Chain
@@ -160,7 +160,7 @@ def predict_noise(  # pyright: ignore[reportInconsistentOverload]
         first = [each.counts * unit / volumes for each in starts]
         warn_of_few_particles(model, dynamics.kinetics, first, course, stops, unit)
 
-    def in_units(values: Numbers, power: int = 2) -> Numbers:
+    def in_units(values: Numbers, power: int = 2) -> PyTree:
         return scaled(values, mass, grid.interior_volume, power)
 
     def noise(histories: tuple[_History, _History, _History], particles: Numbers) -> Noise:

@@ -81,7 +81,7 @@ def probed_variances(
 ) -> Float[np.ndarray, "T K"]:
     """Of each value of `observe`, over an interior site's density of one particle."""
     order = np.argsort(stops)
-    slopes = _slopes(dynamics, starts, stops[order], observe, probes, scattered)
+    slopes = _slopes(dynamics, starts, jnp.asarray(stops[order]), observe, probes, scattered)
     return np.asarray(slopes, float)[np.argsort(order)] ** 2
 
 

@@ -27,9 +27,9 @@ BySpecies = Sequence[Float[Array, " cells"]]
 
 
 class Outcome(NamedTuple):
-    """It adds `count * effect**2` to the variance, cell by cell."""
+    """It adds `events * effect**2` to the variance, cell by cell."""
 
-    count: Float[Array, "... cells"]
+    events: Float[Array, "... cells"]
     effect: Float[Array, "... cells"]
 
 
@@ -58,7 +58,9 @@ class StepNoise(eqx.Module):
         worths = list(map(Stencil.read, chances, padded))
         changes = list(map(Stencil.change, chances, padded))
         for k, stencil in enumerate(chances):
-            each = list(map(Outcome, stencil.pulls, stencil.factors(padded[k])))
+            each = list(
+                map(Outcome._make, zip(stencil.pulls, stencil.factors(padded[k]), strict=False))
+            )
             each += [] if stencil.gain is None else [Outcome(-stencil.gain, -worths[k])]
             outcomes += _multinomial(values[k] * volumes, each, changes[k])
             if (births := self.field.stencils[k].source) is not None:

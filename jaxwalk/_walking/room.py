@@ -62,7 +62,7 @@ def checked_room(
         "In whole particles, the start is above the capacity at some site. Pass rounding='random', "
         "which keeps to each site's room, or start lower."
     )
-    return require(particle_mass, cells.total(jnp.moveaxis(occupying, 0, -1)).T <= room, message)
+    return require(particle_mass, room >= cells.total(jnp.moveaxis(occupying, 0, -1)).T, message)
 
 
 def filled(key: Key, total: Array, chances: Array, free: Array) -> Int32[Array, " cells"]:

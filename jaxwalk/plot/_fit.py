@@ -37,7 +37,7 @@ def fit(estimate: Estimate, *, level: float = 0.95) -> Figure:
     columns, rows = min(count, _PARAMETERS_A_ROW), math.ceil(count / _PARAMETERS_A_ROW)
     size = max(6.4, 4.8 * len(panels), 2 * columns), 3.7 + 1.1 * rows
     figure = plt.figure(figsize=size, layout="constrained")
-    above, below = np.ravel(figure.subfigures(2, 1, height_ratios=(3.7, 1.1 * rows)))
+    above, below = np.array(figure.subfigures(2, 1, height_ratios=(3.7, 1.1 * rows)))
     cells, places = above.add_gridspec(1, len(panels)), below.add_gridspec(rows, columns)
     for k, (name, data, predicted, std) in enumerate(panels):
         ax = above.add_subplot(cells[k])
@@ -45,7 +45,7 @@ def fit(estimate: Estimate, *, level: float = 0.95) -> Figure:
         ax.set_ylabel(name or "observed", parse_math=False)
     ends = estimate.interval(level)
     parts = np.hstack(
-        [np.reshape([estimate.values[n], *pair], (3, -1)) for n, pair in ends.items()]
+        [np.array([estimate.values[n], *pair]).reshape(3, -1) for n, pair in ends.items()]
     )
     for k, (label, numbers) in enumerate(zip(estimate.labels, parts.T, strict=True)):
         known = np.isfinite(estimate.covariance[k, k])

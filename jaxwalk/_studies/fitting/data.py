@@ -144,8 +144,8 @@ def _densities(model: Model, given: PyTree, times: int) -> PyTree:
     for name, chain in model.species.items():
         warn_of_counts(given.get(name), "data")
         array, mask = real_array(given.get(name, missing), "data"), chain.problem.mask
-        whole = mask is None or array.shape != missing.shape
-        arrays.append(array if whole else np.where(mask, array, np.nan))
+        masked = mask is not None and array.shape == missing.shape
+        arrays.append(np.where(np.asarray(mask), array, np.nan) if masked else array)
     return packed(model.names, arrays)
 
 

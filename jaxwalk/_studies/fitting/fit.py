@@ -164,14 +164,17 @@ class _Refit:
             if not np.isfinite(error):
                 near_zero = abs(best) < scale / 10
                 low, high = (-scale, scale) if near_zero else sorted((best / 4, 4 * best))
-            values = np.linspace(*np.clip([low, high], *family.bounds[:, index]), points)
+            low, high = np.clip([low, high], *family.bounds[:, index])
+            values = np.linspace(low, high, points)
         values = np.ravel(real_array(values, "values")).astype(float)
         squares = np.array([local.minimise(30, {index: (v - best) / scale})[1] for v in values])
         rise = squares - local.scatter.weights @ local.residuals**2
         if np.isfinite(error) and error > 0:
             # Shared noise makes the misfit's own curvature too confident.
             rise *= local.inverse_curvature[index, index] / (error / scale) ** 2
-        return Profile(family.predictor.layout.labels[index], values, rise.clip(0))
+        return Profile(
+            name=family.predictor.layout.labels[index], values=values, deviance=rise.clip(0)
+        )
 
 
 def _observations(

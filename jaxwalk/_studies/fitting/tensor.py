@@ -123,10 +123,9 @@ def fit_tensor(
     start = np.asarray(checked_start(lattice, domain.mask, start, domain.periodic), float)
     warn_of_counts(observed, "observed")
     observed, times = _checked_data(lattice, domain.mask, observed, times)
-    if guess is None:
-        guess = guess_from_moments(domain.grid, start, observed, times)
-    guess = checked_tensor(guess, lattice.shape)
-    if guess.ndim != 2:
+    given = guess_from_moments(domain.grid, start, observed, times) if guess is None else guess
+    trial = np.asarray(checked_tensor(given, lattice.shape))
+    if trial.ndim != 2:
         raise ValueError("guess must be one constant tensor. To fit a field, use jax.grad.")
     steps = 0 if steps is None else whole_number(steps, "steps")
     max_iterations = whole_number(max_iterations, "max_iterations")
@@ -135,12 +134,12 @@ def fit_tensor(
     unit = max(lattice.size) ** 2 / times[-1]
     peak = max(abs(start).max(), np.finfo(float).tiny)
     # Past this, the density is uniform from the first snapshot on and a run only takes longer.
-    guess = guess / unit / max(1, np.trace(guess) / unit * times[times > 0][0] / times[-1])
-    name = choose_scheme(scheme, domain, guess)
+    trial = trial / unit / max(1, np.trace(trial) / unit * times[times > 0][0] / times[-1])
+    name = choose_scheme(scheme, domain, trial)
     bound = checked_anisotropy(max_anisotropy) or _DEFAULT_ANISOTROPY
     if name == "finite-volume" and not domain.negative_weights_are_stable:
-        guess = admissible_guess(domain.grid, guess)
-    assembly, _ = assemble(domain, guess, unit * times[-1], name, "fick", bound)
+        trial = admissible_guess(domain.grid, trial)
+    assembly, _ = assemble(domain, trial, unit * times[-1], name, "fick", bound)
     intervals = np.diff(times, prepend=0) / times[-1]
     asked = np.ceil(steps * intervals * (1 - 1e-5) - 1e-6 * steps).clip(0, STEP_LIMIT)
     diffusion = Diffusion(
@@ -157,7 +156,7 @@ def fit_tensor(
         TensorFamily(diffusion, domain.grid.relative_volumes()),
         observed.ravel() / peak,
     )
-    tensor, first = family.starting_point(np.asarray(guess, float), values, steps)
+    tensor, first = family.starting_point(np.asarray(trial, float), values, steps)
     failure, relative = _UNCONVERGED, None
     if first.notes.usable:
         data = Observations(values, np.zeros(len(values), int))
@@ -194,7 +193,7 @@ def _from_result(result: Solution | Ensemble, times: Values | None, steps: int |
 
 
 def _checked_data(
-    lattice: Lattice, mask: np.ndarray | None, observed: Values, times: Values | None
+    lattice: Lattice, mask: np.ndarray | None, observed: object, times: Values | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """In order of time, with NaN outside the mask."""
     times = checked_times(times)

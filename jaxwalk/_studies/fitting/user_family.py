@@ -110,7 +110,7 @@ class Predictor(eqx.Module):
         def predicted(change: Array) -> tuple[Array, tuple]:
             with giving_nan():
                 model, starts = _built(self.function, self.layout, values + scales * change)
-            result = solve(
+            result: PyTree = solve(
                 model, packed(model.names, starts), times=times, tolerance=self.tolerance
             )
             members = [result] if model.is_chain else [each for _, each in result.items()]
@@ -121,7 +121,9 @@ class Predictor(eqx.Module):
         return jax.jacfwd(predicted, has_aux=True)(jnp.zeros_like(values))
 
     @eqx.filter_jit
-    def counting(self, names: tuple, densities: list[Array], volumes: Array, signs: Array) -> Array:
+    def counting(
+        self, names: tuple, densities: list[Array], volumes: Array, signs: np.ndarray
+    ) -> Array:
         """The root mean square of each value's slope along Poisson noise with random signs."""
 
         def at_one_time(densities: list[Array]) -> Array:
@@ -194,7 +196,7 @@ class UserFamily(AbstractFamily):
         model, _, densities = at.notes
         grid, own = grid_of(model.lattice), self.predictor.observe is densities_themselves
         shape = 1 if own else 16, len(densities), *grid.shape
-        signs = np.random.default_rng(0).choice(np.int8([-1, 1]), shape)
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), shape)
         volumes = as_device_array(grid.relative_volumes())
         roots = np.asarray(self.predictor.counting(model.names, densities, volumes, signs), float)
         drawn = (self.times > 0) | self._scattered
