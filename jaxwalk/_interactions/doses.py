@@ -11,7 +11,6 @@ from jaxtyping import Array
 
 from .._chain.steps import MANY_STEPS, Steps, round_steps
 from .._geometry.tensor import as_device_array
-from .._support.tracing import on_host
 from .pulses import SAMPLES, Forcing, Pulses, warn_of_hidden_pulses
 from .system import System
 from .timing import BREAKS_IN_A_STEP
@@ -30,11 +29,11 @@ class Doses(NamedTuple):
 
     @classmethod
     def of(cls, system: System) -> "Doses | None":
-        """None if no rate is known to depend on the time."""
-        if not ((known := on_host(system)) and (forcing := Forcing.of(known))):
+        """Of a concrete system. None if no rate depends on the time."""
+        if (forcing := Forcing.of(system)) is None:
             return None
         if not system.steps_given:
-            warn_of_hidden_pulses(known)
+            warn_of_hidden_pulses(system)
         duration, steps = system.problem.duration, as_device_array(system.steps)
         if (scanned := _scanned(forcing, steps, 1)) is None:
             return None

@@ -18,7 +18,7 @@ from .._geometry.tensor import as_device_array
 from .._interactions.doses import Doses
 from .._interactions.kinetics import Kinetics
 from .._interactions.react import first_order_rate
-from .._interactions.system import has_transport
+from .._interactions.system import functions_of, has_transport
 from .._model.model import Dynamics, Model
 from .._support.checks import warn
 from .._support.compile import WORTH_SPLITTING, compiled
@@ -48,7 +48,8 @@ def walkable_steps(model: Model, starts: Sequence[Numbers], particle_mass: Numbe
     require_steps(model.chains[0], "walk")
     if not model.interacts:
         return WalkSteps(model)
-    doses = outside_jit(Doses.of, model)
+    concrete = on_host(model) if functions_of(model) else None
+    doses = concrete and outside_jit(Doses.of, concrete)
     if model.steps_given:
         if doses and doses.are_missed(model):
             warn(
