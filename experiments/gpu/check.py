@@ -94,6 +94,13 @@ def listing(intervals=100):
     return case._replace(scope="pool")
 
 
+def crowded(intervals=100):
+    chain = unchecked_figure(intervals)
+    system = jw.react({"A": chain}, capacity=1.0, steps=3 * chain.steps)
+    start, mass = {"A": jw.initial.box(system.lattice)}, float(system.lattice.volumes.max()) / 12
+    return walk(system, start, Cost(20, 1 / 64, 360, 92), particle_mass=mass)
+
+
 def field(intervals=19):
     lattice = unit_box(intervals, ndim=3)
     fibres = np.cos(2 * np.asarray(lattice.points)[..., [1, 2, 0]])
@@ -127,6 +134,7 @@ CASES = {
     "`walk`, leaping 8 steps, 1 a site": leaping,
     "`walk`, logistic growth": reacting,
     "`walk`, logistic growth in a list, leaping 8 steps": listing,
+    "`walk`, crowded": crowded,
     "`walk`, a 3D field": field,
     "`solve`": solve,
     "its gradient": gradient,
