@@ -152,7 +152,9 @@ def test_gradients_by_every_coefficient_match_finite_differences(method, float64
 
     both = jax.jit(jax.value_and_grad(loss))
     at = np.array([1, 0.2, 0.3, 2, 0.1, 0.2, 0, 1, 0.5, 1.0])
-    expected = [(both(at + 1e-6 * e)[0] - both(at - 1e-6 * e)[0]) / 2e-6 for e in np.eye(len(at))]
+    # Where the drift through a Robin wall changes sign, the second derivative jumps.
+    shifts = np.diag(np.where(at == 0, 1e-7, 1e-6))
+    expected = [(both(at + e)[0] - both(at - e)[0]) / (2 * e.sum()) for e in shifts]
     np.testing.assert_allclose(both(at)[1], expected, rtol=1e-6, atol=1e-8)
 
 

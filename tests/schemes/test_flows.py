@@ -33,15 +33,29 @@ def test_a_vortex_beside_a_fixed_wall_makes_no_mass():
     np.testing.assert_allclose(matrix_steady_state(chain), 1, rtol=1e-4)
 
 
-@pytest.mark.parametrize("case", ["long jumps", "mask", slow("field"), slow("hexagons")])
+STRAINING = {"boundary": jw.Fixed(1.0), "drift": lambda p: p @ np.array([[1, 2], [0.5, -1]])}
+
+
+@pytest.mark.parametrize("case", ["long jumps", "mask", slow("hexagons")])
 def test_a_straining_flow_beside_fixed_walls_makes_no_mass(case):
     lattice = jw.Lattice("flat-top", (2, 1), (18, 13)) if case == "hexagons" else square(12)
-    tensor = np.tile(TILTED, (13, 13, 1, 1)) if case == "field" else TILTED
-    options = {"boundary": jw.Fixed(1.0), "drift": lambda p: p @ np.array([[1, 2], [0.5, -1]])}
+    tensor, options = TILTED, dict(STRAINING)
     if case == "mask":
         tensor, options["mask"] = 0.01, np.pad(np.ones((9, 9), bool), 2)
         options["boundary"] = {"mask": jw.Fixed(1.0)}
     assert change_of_a_constant(jw.discretize(lattice, tensor, duration=1.0, **options)) < 1e-5
+
+
+@pytest.mark.slow
+def test_in_a_field_with_long_jumps_it_makes_little_and_none_if_incompressible():
+    def change(n, **more):
+        field = np.tile(TILTED, (n + 1, n + 1, 1, 1))
+        return change_of_a_constant(
+            jw.discretize(square(n), field, duration=1, **STRAINING, **more)
+        )
+
+    assert 2 * change(24) < change(12) < 1e-3
+    assert change(12, incompressible=True) < 1e-5
 
 
 @pytest.mark.parametrize("outlet", ["outflow", jw.Robin(1.0)], ids=["outflow", "robin"])
