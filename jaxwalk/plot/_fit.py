@@ -77,6 +77,9 @@ def _curves(ax: Axes, estimate: Estimate, *arrays: np.ndarray) -> None:
         ax.set(xlabel=axis, title=", ".join(fixed))
     colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(labels)))
     for label, colour, data, mean, reach in zip(labels, colours, *curves, strict=True):
+        if x is not times:
+            # Where no time has data, as outside a mask, the curves break off.
+            mean = np.where(np.isnan(curves[0]).all(axis=0), np.nan, mean)
         ax.fill_between(x, mean - reach, mean + reach, color=colour, alpha=0.25, linewidth=0)
         ax.plot(x, mean, color=colour, label=label)
         ax.plot(x, data, ".", color=colour)
