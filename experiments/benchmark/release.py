@@ -95,6 +95,25 @@ def release():
             print_row(label, f"{best['now']:.3g}", f"{best['then'] / best['now']:.2f}")
 
 
+def default_brain():
+    """Each side finds its own steps, and is checked against a strict tolerance."""
+    brain, sides = Brain((48,) * 3), {}
+    with release_on_the_path():
+        for name in PACKAGES:
+            jw = importlib.import_module(name)
+            lattice = jw.Lattice("rectangular", brain.lattice.size, brain.lattice.intervals)
+            chain = jw.discretize(lattice, brain.tensors / 16, duration=12.0, mask=brain.mask)
+            logistic = [jw.Reaction("A -> 2 A", 1.0), jw.Reaction("2 A -> A", 1.0)]
+            sides[name] = functools.partial(
+                jw.solve, jw.react({"A": chain}, logistic), {"A": brain.start}
+            )
+        exact = sides[PACKAGES[0]](tolerance=2e-5)["A"].density
+        errors = [abs(run()["A"].density - exact).max() / exact.max() for run in sides.values()]
+        now, then = race(sides, 2).values()
+    print_header("default `solve`", "seconds", "error", "times as fast as " + RELEASE, "its error")
+    print_row("48^3", f"{now:.2f}", f"{errors[0]:.0e}", f"{then / now:.1f}", f"{errors[1]:.0e}")
+
+
 def _gradient(jw, ndim, intervals, field, steps):
     lattice = jw.Lattice("rectangular", (1.0,) * ndim, (intervals,) * ndim)
     tensor = 0.04 * np.eye(ndim) + 0.01

@@ -40,6 +40,7 @@ SECTIONS = {
         crowding.crowding,
         stationary.stationary,
         release.release,
+        release.default_brain,
         release.first_calls,
     )
 }
