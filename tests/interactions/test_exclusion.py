@@ -143,14 +143,13 @@ def test_predicted_moments_are_those_of_the_walks(room):
         "motility": {"A": lambda u, t: 0.5 + u["A"] / 40},
         "potential": {"A": lambda u, t: -u["A"] / 80},
     }
-    system = jw.react({"A": ring(16, 3.0)}, capacity=room, **(more if room > 1 else {}))
-    x, volumes = np.arange(17), system.lattice.volumes
-    start, weights = (
-        {"A": room * 0.75 * (abs(x - 7.5) < 4)},
-        np.c_[abs(x - 7.5) < 2, x > 9].T * volumes,
-    )
+    system = jw.react({"A": ring(40, 3.0)}, capacity=room, **(more if room > 1 else {}))
+    x, volumes = np.arange(41), system.lattice.volumes
+    # A random start of fixed total errs by one over its places, so they must not be very few.
+    start = {"A": room * 0.75 * (abs(x - 17.5) < 16)}
+    weights = np.c_[abs(x - 17.5) < 2, (x > 31) & (x < 38)].T * volumes
     options = {"observe": lambda u: weights @ u["A"], "times": [0.5, 3.0], "rounding": "random"}
-    seen = np.reshape(walk(system, start, 10_000, **options).observed, (10_000, 4))
+    seen = np.reshape(walk(system, start, 5000, **options).observed, (5000, 4))
     predicted = jw.predict_moments(system, start, particle_mass=1.0, **options)
     scales = np.ravel(predicted.std)
     assert (abs(seen.mean(axis=0) - np.ravel(predicted.mean)) < 0.1 * scales).all()
