@@ -117,10 +117,9 @@ def by_diffrax(case, solver, longest=None):
     @jax.jit
     def run(start, tolerance):
         controller = diffrax.PIDController(rtol=tolerance, atol=1e-3 * tolerance, dtmax=longest)
-        term, options = (
-            diffrax.ODETerm(slope),
-            {"stepsize_controller": controller, "max_steps": None},
-        )
+        # At a loose tolerance it may blow up, and then would never end.
+        options = {"stepsize_controller": controller, "max_steps": 200_000, "throw": False}
+        term = diffrax.ODETerm(slope)
         return diffrax.diffeqsolve(
             term, solver, 0, case.duration, 1e-6 * case.duration, start, **options
         ).ys[0]
