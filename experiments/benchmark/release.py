@@ -1,6 +1,5 @@
 """Today's jaxwalk beside the last release, which is taken from the repository's history."""
 
-import contextlib
 import functools
 import importlib
 import multiprocessing
@@ -21,13 +20,13 @@ RELEASE = "0.2.0"
 PACKAGES = ("jaxwalk", "released_jaxwalk")
 
 
-@contextlib.contextmanager
-def release_on_the_path():
-    with tempfile.TemporaryDirectory() as folder:
-        assert unpack_release(RELEASE, Path(folder) / PACKAGES[1]), "It needs the full git history."
-        sys.path.append(folder)
-        yield
-        sys.path.remove(folder)
+@functools.cache
+def put_release_on_the_path():
+    """Its folder lasts as long as the process, since its modules load only when they are used."""
+    folder = tempfile.TemporaryDirectory()
+    assert unpack_release(RELEASE, Path(folder.name) / PACKAGES[1]), "It needs the git history."
+    sys.path.append(folder.name)
+    return folder
 
 
 def _logistic(jw, chain, growth):
@@ -87,29 +86,29 @@ def warm_cases(jw):
 
 def release():
     print_header("warm", "seconds", "times as fast as " + RELEASE)
-    with release_on_the_path():
-        now, then = (warm_cases(importlib.import_module(name)) for name in PACKAGES)
-        for label in now:
-            sides = {"now": now[label], "then": then[label]}
-            best = race(sides, 8 if "walk" in label else 30)
-            print_row(label, f"{best['now']:.3g}", f"{best['then'] / best['now']:.2f}")
+    put_release_on_the_path()
+    now, then = (warm_cases(importlib.import_module(name)) for name in PACKAGES)
+    for label in now:
+        sides = {"now": now[label], "then": then[label]}
+        best = race(sides, 8 if "walk" in label else 30)
+        print_row(label, f"{best['now']:.3g}", f"{best['then'] / best['now']:.2f}")
 
 
 def default_brain():
     """Each side finds its own steps, and is checked against a strict tolerance."""
     brain, sides = Brain((48,) * 3), {}
-    with release_on_the_path():
-        for name in PACKAGES:
-            jw = importlib.import_module(name)
-            lattice = jw.Lattice("rectangular", brain.lattice.size, brain.lattice.intervals)
-            chain = jw.discretize(lattice, brain.tensors / 16, duration=12.0, mask=brain.mask)
-            logistic = [jw.Reaction("A -> 2 A", 1.0), jw.Reaction("2 A -> A", 1.0)]
-            sides[name] = functools.partial(
-                jw.solve, jw.react({"A": chain}, logistic), {"A": brain.start}
-            )
-        exact = sides[PACKAGES[0]](tolerance=2e-5)["A"].density
-        errors = [abs(run()["A"].density - exact).max() / exact.max() for run in sides.values()]
-        now, then = race(sides, 2).values()
+    put_release_on_the_path()
+    for name in PACKAGES:
+        jw = importlib.import_module(name)
+        lattice = jw.Lattice("rectangular", brain.lattice.size, brain.lattice.intervals)
+        chain = jw.discretize(lattice, brain.tensors / 16, duration=12.0, mask=brain.mask)
+        logistic = [jw.Reaction("A -> 2 A", 1.0), jw.Reaction("2 A -> A", 1.0)]
+        sides[name] = functools.partial(
+            jw.solve, jw.react({"A": chain}, logistic), {"A": brain.start}
+        )
+    exact = sides[PACKAGES[0]](tolerance=2e-5)["A"].density
+    errors = [abs(run()["A"].density - exact).max() / exact.max() for run in sides.values()]
+    now, then = race(sides, 2).values()
     print_header("default `solve`", "seconds", "error", "times as fast as " + RELEASE, "its error")
     print_row("48^3", f"{now:.2f}", f"{errors[0]:.0e}", f"{then / now:.1f}", f"{errors[1]:.0e}")
 
@@ -166,7 +165,8 @@ def first_calls():
         "a reacting gradient in a masked 48^3 field, under jit",
     ]
     options = {"mp_context": multiprocessing.get_context("spawn"), "max_tasks_per_child": 1}
-    with release_on_the_path(), ProcessPoolExecutor(1, **options) as pool:
+    put_release_on_the_path()
+    with ProcessPoolExecutor(1, **options) as pool:
         for case in cases:
             times = [pool.submit(_first_call, package, case).result() for package in PACKAGES]
             print_row(case, *(f"{time:.1f}" for time in times))
