@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._chain.chain import Chain
 from .._chain.routes import AbstractRoutes
 from .._chain.stencil import density_stencil
-from .._schemes.scharfetter_gummel import bernoulli
+from .._schemes.scharfetter_gummel import bernoulli, uphill_bernoulli
 
 # By move, in the pieces that the routes loop over best.
 ByMove = list[Float[Array, "*slots cells"]]
@@ -139,7 +139,7 @@ def _plus(first: ByMove | None, second: ByMove) -> ByMove:
 def _fitted(conductance: Array | int, rise: Array) -> tuple[Array, Array]:
     """Scharfetter and Gummel's rates up and down an edge. Their difference is the rise."""
     uphill = rise >= 0
-    slower = bernoulli(jnp.where(uphill, rise, -rise))
+    slower = uphill_bernoulli(jnp.where(uphill, rise, -rise))
     rates = slower - jnp.where(uphill, 0, rise), slower + jnp.where(uphill, rise, 0)
     return conductance * rates[0], conductance * rates[1]
 

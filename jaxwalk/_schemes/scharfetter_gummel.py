@@ -11,7 +11,18 @@ def bernoulli(x: Array) -> Array:
     """
     small = abs(x) < 0.1
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, abs(x))
-    square = near * near
-    series = 1 - near / 2 + square / 12 * (1 - square / 60 * (1 - square / 42 * (1 - square / 40)))
     downhill = far / -jnp.expm1(-far)
-    return jnp.where(small, series, jnp.where(x < 0, downhill, downhill * jnp.exp(-far)))
+    return jnp.where(small, _series(near), jnp.where(x < 0, downhill, downhill * jnp.exp(-far)))
+
+
+def uphill_bernoulli(x: Array) -> Array:
+    """`bernoulli` where x >= 0, for use at every step: it takes a third of the exponentials."""
+    small = x < (0.5 if x.dtype == jnp.float32 else 0.1)
+    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
+    decayed = jnp.exp(-far)
+    return jnp.where(small, _series(near), far * decayed / (1 - decayed))
+
+
+def _series(x: Array) -> Array:
+    square = x * x
+    return 1 - x / 2 + square / 12 * (1 - square / 60 * (1 - square / 42 * (1 - square / 40)))

@@ -4,10 +4,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SCHEMES, TENSOR, line, matrix_steady_state, random_tensors, slow, square
+from helpers import (
+    SCHEMES,
+    TENSOR,
+    line,
+    matrix_steady_state,
+    precision,
+    random_tensors,
+    slow,
+    square,
+)
+from scipy import special
 
 import jaxwalk as jw
 from jaxwalk._ensembles.fingerprint import problem_settings
+from jaxwalk._schemes.scharfetter_gummel import uphill_bernoulli
 
 STEEP = jw.rotated_tensor(1.0, 0.02, 0.4)
 
@@ -124,3 +135,11 @@ def test_a_checkpoint_tells_the_new_coefficients_apart():
     options = {"duration": 0.01, "steps": 9, "drift": 1.0, "boundary": jw.Fixed(1.0)}
     chains = (jw.discretize(line(4), 1.0, **options | change) for change in changes)
     assert len({str(problem_settings(chain.problem)) for chain in chains}) == len(changes)
+
+
+@pytest.mark.parametrize(("double", "within"), [(False, 5e-7), (True, 2e-15)])
+def test_the_uphill_factor_is_right_to_rounding(double, within):
+    with precision(double):
+        rises = jnp.asarray(np.r_[0, np.geomspace(1e-6, 60, 4001)])
+        found = uphill_bernoulli(rises)
+    np.testing.assert_allclose(found, 1 / special.exprel(np.float64(rises)), rtol=within)
