@@ -133,7 +133,7 @@ def _warn_of_rounding(
         return
     if abs(counts.sum() / wanted.sum() - 1) > _NOTICEABLE_CHANGE:
         fix = f"{more}, or pass rounding='exact' to keep the total." if nearest else f"{more}."
-        asked = f"{wanted.sum():,.0f}" if wanted.sum() > 5 else f"{wanted.sum():.2g}"
+        asked = f"{wanted.sum():,.0f}" if wanted.sum() > 100 else f"{wanted.sum():.3g}"
         warn(f"Rounding each site turned {asked} particles{whose} into {counts.sum():,}. {fix}")
     elif nearest:
         # A site's own width keeps a start on one line from counting as a change.
