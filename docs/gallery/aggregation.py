@@ -18,7 +18,11 @@ system = jw.react(
 )
 start, times = {"cells": density, "signal": density}, [8, 20, 60]
 options = {"particle_mass": 1e-3, "rounding": "random", "key": jax.random.key(0)}
-seen = jw.walk(system, start, times=times, **options)["cells"].density[0]
+seen = np.array(jw.walk(system, start, times=times, **options)["cells"].density[0])
+# The two copies of a site on a periodic seam share its particles at random, so join them.
+for view in (seen, seen.swapaxes(1, 2)):
+    view[:, 0] = view[:, -1] = (view[:, 0] + view[:, -1]) / 2
+assert seen.max() < 1 + 1e-6
 
 # The wavenumber that grows fastest about the uniform state, by linear theory.
 k = np.linspace(0.2, 1.2, 101)
@@ -26,7 +30,7 @@ pull = chi * density * (1 - density)
 jacobians = np.moveaxis([[-(k**2), pull * k**2], [1 + 0 * k, -1 - 2 * k**2]], 2, 0)
 fastest = k[np.linalg.eigvals(jacobians).real.max(axis=1).argmax()]
 
-power = abs(np.fft.fft2(np.asarray(seen[0, :-1, :-1]) - density)) ** 2
+power = abs(np.fft.fft2(seen[0, :-1, :-1] - density)) ** 2
 waves = 2 * np.pi * np.fft.fftfreq(48)
 size = np.hypot(*np.meshgrid(waves, waves))
 # A ring of wavenumbers holds modes in proportion to its radius.

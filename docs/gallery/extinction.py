@@ -52,6 +52,7 @@ for k in (4, 12, 20):
 left.plot(np.degrees(angles), chances)
 (line,) = right.plot(np.degrees(angles), slopes)
 left.set(xlabel="angle of the fibres to the walls, degrees", ylabel="chance of extinction")
-right.set(xlabel="angle of the fibres to the walls, degrees", ylabel="its derivative, a radian")
-right.legend([line, walks], ["exact", "walks, with two standard errors"], frameon=False)
+right.set(xlabel="angle of the fibres to the walls, degrees", ylabel="its derivative, per radian")
+labels = ["exact", "walks, with two standard errors"]
+figure.legend([line, walks], labels, loc="outside upper right", ncols=2, frameon=False)
 figure.savefig("extinction.png")
