@@ -11,6 +11,9 @@ from jaxtyping import Array, Float
 from .routes import AbstractRoutes, window
 from .transitions import Transitions
 
+# The float32 values in a line of a CPU's cache, and in the span after which its sets repeat.
+_CACHE_LINE, _CACHE_WAY = 16, 1024
+
 
 class Stencil(eqx.Module):
     """The map u -> u + source + gain * u + sum over slots of pull * (u at the far end - u).
@@ -36,6 +39,17 @@ class Stencil(eqx.Module):
             return self
         pulls = routes.split(self.routes.joined(self.pulls))
         return dataclasses.replace(self, pulls=pulls, routes=routes)
+
+    def staggered(self) -> "Stencil":
+        """Faster in a loop of steps, and good for nothing else: each pull has a tail.
+
+        XLA lays the pulls end to end. With as many cells as an image has, such as 128 x 128, a
+        cell's pulls would then all compete for one set of the cache.
+        """
+        if self.cells % (_CACHE_WAY // 2):
+            return self
+        tailed = [jnp.pad(p, (0, _CACHE_LINE)) if p.ndim == 1 else p for p in self.pulls]
+        return dataclasses.replace(self, pulls=tailed)
 
     def transposed(self, volumes: Array | None = None) -> "Stencil":
         """Of the linear part; with `volumes`, the adjoint in the inner product that they weight."""
@@ -93,7 +107,8 @@ class Stencil(eqx.Module):
 
     @jax.jit  # to trace it once, not in each of the many loops that a gradient has
     def change(self, buffer: Array, at: Array | int = 0) -> Array:
-        terms = list(map(jnp.multiply, self.coefficients, self.factors(buffer, at)))
+        pairs = zip(self.coefficients, self.factors(buffer, at), strict=True)
+        terms = [c if isinstance(f, int) else c[..., : f.shape[-1]] * f for c, f in pairs]
         return self.routes.summed(terms or [jnp.zeros(self.cells)])
 
     def step(self, buffer: Array, active: Array | bool = True, at: Array | int = 0) -> Array:

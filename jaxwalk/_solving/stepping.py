@@ -76,7 +76,7 @@ def _stretch(field: Field, state: State, first: Array, steps: Array | int) -> St
     changes = added(field.moves(values), field.interactions(values, first))
     pairs = zip(values, changes, strict=True)
     bases = [jnp.where(2 * steps * abs(change) < abs(u), u, 0) for u, change in pairs]
-    stencils = field.about(bases)
+    stencils = [stencil.staggered() for stencil in field.about(bases)]
 
     def step(index: Array, source: tuple, target: tuple, active: Array | bool) -> tuple:
         before, moved = (
@@ -171,7 +171,8 @@ class _Sweep:
     def __init__(self, field: Field, span: Span, block: int, whole: bool, last: Amounts) -> None:
         self._field, (self._begin, self._end) = field, span
         self._block, self._whole, self._last = block, whole, last
-        self._backward = [stencil.transposed() for stencil in field.stencils]
+        self._forward = [stencil.staggered() for stencil in field.stencils]
+        self._backward = [stencil.transposed().staggered() for stencil in field.stencils]
         self._padded = list(map(Stencil.pad, field.stencils, last.values))
 
     def back_to(self, first: Amounts, sums: Field, slots: int) -> tuple[Field, Amounts]:
@@ -242,7 +243,7 @@ class _Sweep:
         to: Array,
     ) -> tuple[Buffers, Buffers | None]:
         field, here = self._field, self._places(at)
-        parts = zip(field.stencils, source, here, strict=True)
+        parts = zip(self._forward, source, here, strict=True)
         # One step of moves past the end is harmless, since its adjoint is zero.
         active = step < self._end if self._whole or moved is not None else True
         values = [stencil.step(buffer, active, at) for stencil, buffer, at in parts]

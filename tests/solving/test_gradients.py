@@ -76,6 +76,22 @@ def test_derivatives_by_the_start_are_the_matrix_power(kind, float64):
         )
 
 
+def test_an_image_sized_lattice_has_the_matrix_power_and_its_transpose(float64):
+    """A multiple of 512 cells takes staggered stencils."""
+    lattice = jw.Lattice("rectangular", (2.0, 1.0), (31, 15))
+    chain = jw.discretize(lattice, TENSOR, duration=0.2, scheme="selling")
+    assert chain.transitions.cells.count == 512
+    volumes = np.ravel(lattice.volumes)
+    power = np.linalg.matrix_power(chain.matrix().toarray(), chain.steps).T
+    power = power * volumes / volumes[:, None]
+    start, weights = np.random.default_rng(0).random((2, 512))
+    density, transpose = jax.vjp(
+        lambda start: jw.solve(chain, start.reshape(lattice.shape)).density.ravel(), start
+    )
+    assert_close(density, power @ start, 1e-12)
+    assert_close(transpose(weights)[0], weights @ power, 1e-12)
+
+
 @pytest.mark.slow
 def test_transformations_compose(float64):
     lattice = square(5)
