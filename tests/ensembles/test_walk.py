@@ -34,6 +34,7 @@ def test_particles_are_conserved_exactly(particles):
     np.testing.assert_allclose(CHAIN.lattice.mass(ensemble.density), 1, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_replicate_depends_on_the_key_and_its_index_alone():
     counts = walk(replicates=37).counts

@@ -17,7 +17,8 @@ def assert_close(found, expected, share):
     np.testing.assert_allclose(found, expected, atol=share * np.max(expected))
 
 
-@pytest.mark.parametrize("kind", [slow("rectangular"), "flat-top"])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["rectangular", "flat-top"])
 def test_barenblatts_solution_for_a_tilted_tensor(kind):
     """u_t = div(u D grad u)"""
     tensor = 20 * TENSOR

@@ -145,7 +145,8 @@ def everything():
     return jw.discretize(lattice, 0.05, duration=0.2, **options)
 
 
-@pytest.mark.parametrize("engine", ["solve", slow("walk")])
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["solve", "walk"])
 def test_a_system_with_every_coefficient_comes_back_whole(engine, tmp_path):
     reactions = [jw.Reaction("A -> B", np.ones((5, 5))), jw.Reaction("B ->", lambda u, t: t)]
     system = jw.react({"A": everything(), "B": None}, reactions)
