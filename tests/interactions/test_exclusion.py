@@ -37,7 +37,8 @@ def assert_mean(samples, expected):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_mean_of_one_species_diffuses_as_if_alone(kind):
-    lattice = jw.lattice_for(TENSOR, (1.0, 1.0), intervals=(18, None), kind=kind)
+    across = 10 if kind == "pointy-top" else 18  # about 700 sites of each kind
+    lattice = jw.lattice_for(TENSOR, (1.0, 1.0), intervals=(across, None), kind=kind)
     chain, volumes = jw.discretize(lattice, TENSOR, duration=0.1), np.asarray(lattice.volumes)
     start = np.asarray(jw.initial.box(lattice, (0.35, 0.35), (0.65, 0.65)))
     system = jw.react({"A": chain}, capacity=1.0, steps=2 * chain.steps)
