@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from .routes import AbstractRoutes, window
 from .transitions import Transitions
 
-# The float32 values in a line of a CPU's cache, and in the span after which its sets repeat.
-_CACHE_LINE, _CACHE_WAY = 16, 1024
+# In float32 values: a line of a CPU's cache, and half the 4 kB after which its sets repeat.
+_CACHE_LINE, _ALIASING_LENGTH = 16, 512
 
 
 class Stencil(eqx.Module):
@@ -46,7 +46,7 @@ class Stencil(eqx.Module):
         XLA lays the pulls end to end. With as many cells as an image has, such as 128 x 128, a
         cell's pulls would then all compete for one set of the cache.
         """
-        if self.cells % (_CACHE_WAY // 2):
+        if self.cells % _ALIASING_LENGTH:
             return self
         tailed = [jnp.pad(p, (0, _CACHE_LINE)) if p.ndim == 1 else p for p in self.pulls]
         return dataclasses.replace(self, pulls=tailed)
@@ -108,6 +108,7 @@ class Stencil(eqx.Module):
     @jax.jit  # to trace it once, not in each of the many loops that a gradient has
     def change(self, buffer: Array, at: Array | int = 0) -> Array:
         pairs = zip(self.coefficients, self.factors(buffer, at), strict=True)
+        # The slice leaves out a staggered pull's tail. The source multiplies a plain 1.
         terms = [c if isinstance(f, int) else c[..., : f.shape[-1]] * f for c, f in pairs]
         return self.routes.summed(terms or [jnp.zeros(self.cells)])
 
