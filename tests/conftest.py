@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import matplotlib
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -41,7 +42,11 @@ def pytest_configure(config):
 
 
 @pytest.fixture
-def float64():
+def float64(request, monkeypatch):
+    # JAX keeps a NumPy array in the precision of its first trace, and float32 tests share these.
+    for name, value in vars(request.module).items():
+        if isinstance(value, np.ndarray):
+            monkeypatch.setattr(request.module, name, value.copy())
     with importlib.import_module("helpers").precision(True):
         yield
 
