@@ -122,6 +122,8 @@ def test_what_the_guard_admits_can_be_finished_and_saved(tmp_path, monkeypatch):
     ensemble = jw.walk(
         small_chain(intervals=40, duration=1e-5), 1.0, particles=10**6, key=KEY, replicates=2500
     )
+    # The first save imports xarray, which is not what we weigh.
+    jw.walk(small_chain(), 1.0, particles=10**5, key=KEY).save(tmp_path / "first.nc")
     tracemalloc.start()
     assert ensemble.quantile(0.9).min() > 0
     ensemble.save(tmp_path / "all.nc")
