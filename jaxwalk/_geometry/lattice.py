@@ -19,7 +19,7 @@ from .._support.checks import (
     whole_number,
 )
 from .._support.memory import require_memory
-from .._support.tracing import array_module, is_traced
+from .._support.tracing import array_module, is_traced, own_view
 from .._support.types import Numbers, Values
 from .grid import KINDS, Grid, site_shape
 from .tensor import as_device_array
@@ -126,7 +126,8 @@ class Lattice(eqx.Module):
                 f"The density has shape {np.shape(density)}, but must end in the lattice's "
                 f"shape {self.shape}."
             )
-        return jnp.sum(jnp.asarray(density) * self.volumes, axis=tuple(range(-self.ndim, 0)))
+        masses = jnp.asarray(own_view(density)) * self.volumes
+        return jnp.sum(masses, axis=tuple(range(-self.ndim, 0)))
 
     def __repr__(self) -> str:
         origin = f", origin={self.origin}" if any(self.origin) else ""

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .tracing import is_traced, on_host
+from .tracing import is_traced, on_host, own_view
 from .types import Numbers, Scalar
 
 T = TypeVar("T")
@@ -114,7 +114,7 @@ def real_array(value: object, name: str) -> Numbers:
     if not jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.kind not in "biu":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype} values.")
     if array.dtype in (np.float32, np.float64):
-        return array
+        return own_view(array)
     return array.astype(float_dtype())
 
 

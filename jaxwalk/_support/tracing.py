@@ -43,6 +43,11 @@ def array_module(*trees: PyTree) -> ModuleType:
     return jnp if is_traced(trees) else np
 
 
+def own_view(values: T) -> T:
+    """JAX keeps a NumPy array in the precision of its first trace, but takes a view for new."""
+    return values.view() if isinstance(values, np.ndarray) else values
+
+
 def on_host(tree: PyTree) -> PyTree | None:
     """The same tree of NumPy arrays, if all are concrete. They are under grad, but not jit."""
     if is_traced(tree):

@@ -1,9 +1,9 @@
-"""Float32 on fine lattices and large backgrounds."""
+"""Float32 on fine lattices and large backgrounds, and both precisions in one program."""
 
 import jax
 import numpy as np
 import pytest
-from helpers import slow
+from helpers import precision, slow, square
 
 import jaxwalk as jw
 
@@ -52,3 +52,22 @@ def test_a_vanishing_density_stays_positive_and_precise(method):
     factor = 1 - 4 * np.sin(np.pi / 800) ** 2 * chain.matrix()[5, 6]
     assert end.min() == 0
     np.testing.assert_allclose(end / factor**chain.steps, mode, atol=5e-5)
+
+
+@pytest.mark.parametrize("double", [True, False])
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda p, values: p * line(1)[0].mass(values),
+        lambda p, values: jw.initial.gaussian(square(4), values, p),
+    ],
+    ids=["mass", "gaussian"],
+)
+def test_an_array_traced_in_one_precision_serves_in_the_other(use, double):
+    values = np.array([1 / 3, 0.7])
+    first, second = (jax.jit(lambda p: use(p, values)) for _ in range(2))
+    with precision(not double):
+        first(0.5)
+    with precision(double):
+        expected = use(0.5, values.copy())
+        np.testing.assert_allclose(second(0.5), expected, rtol=1e-13 if double else 1e-6)
